@@ -1,0 +1,95 @@
+//! surrealmx, with no persistence and its `with_high_performance` preset.
+//!
+//! - Read-write transactions use serializable snapshot isolation, and retry after a conflict.
+//! - Reads borrow the value through `with_value` and `scan_with`, with no copy or reference count.
+//! - A lone read, a scan and a lone insert use the direct methods on `Database`, which skip the
+//!   set-up of a transaction and are each still atomic. Several reads share a read-only
+//!   transaction.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::Result;
+use surrealmx::{Database, DatabaseOptions, Error};
+
+use super::{Body, Engine, Transaction};
+use crate::key::Key;
+use crate::value::Value;
+
+/// Sorts after every key, for scans, which need an upper bound.
+const END: &[u8] = &[0xff; 9];
+
+/// A shared surrealmx database.
+#[derive(Clone)]
+pub struct Surrealmx(Arc<Database>);
+
+impl<K: Key> Engine<K> for Surrealmx {
+    fn create(_ram_disk: &Path) -> Result<Self> {
+        let options = DatabaseOptions::new().with_high_performance();
+        Ok(Self(Arc::new(Database::new_with_options(options))))
+    }
+
+    fn connect(&self) -> Result<Self> {
+        Ok(self.clone())
+    }
+
+    fn read(&mut self, keys: &[K], mut visit: impl FnMut(&K, &[u8])) -> Result<()> {
+        if let [key] = keys {
+            self.0.with_value(key.as_bytes(), |value| visit(key, value))?;
+            return Ok(());
+        }
+        let transaction = self.0.transaction(false);
+        for key in keys {
+            transaction.with_value(key.as_bytes(), |value| visit(key, value))?;
+        }
+        Ok(())
+    }
+
+    fn scan(
+        &mut self,
+        start: &K,
+        limit: usize,
+        mut visit: impl FnMut(Option<u64>, &[u8]),
+    ) -> Result<()> {
+        self.0.scan_with(start.as_bytes()..END, None, Some(limit), |key, value| {
+            visit(K::decode(key), value);
+            true
+        })?;
+        Ok(())
+    }
+
+    fn write(&mut self, body: &impl Body<K>) -> Result<bool> {
+        loop {
+            let mut writer =
+                Writer(self.0.transaction(true).with_serializable_snapshot_isolation());
+            let verdict = body.run(&mut writer)?;
+            match writer.0.commit() {
+                Ok(()) => return Ok(verdict),
+                Err(Error::KeyReadConflict | Error::KeyWriteConflict) => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+    }
+
+    fn insert(&mut self, key: &K, value: &Value) -> Result<()> {
+        Ok(self.0.set(key.as_bytes(), value)?)
+    }
+}
+
+struct Writer(surrealmx::Transaction);
+
+impl<K: Key> Transaction<K> for Writer {
+    type Error = Error;
+
+    fn get<T>(
+        &mut self,
+        key: &K,
+        inspect: impl FnOnce(&[u8]) -> Option<T>,
+    ) -> Result<Option<T>, Error> {
+        Ok(self.0.with_value(key.as_bytes(), inspect)?.flatten())
+    }
+
+    fn insert(&mut self, key: &K, value: &Value) -> Result<(), Error> {
+        self.0.set(key.as_bytes(), value)
+    }
+}
