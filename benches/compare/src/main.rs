@@ -1,0 +1,49 @@
+//! Runs pagewise beside other embedded storage engines.
+//!
+//! [`engines`] puts every engine behind one trait, and [`key`] and [`value`] define the records
+//! that they all store. Each kind of measurement is a subcommand with a module of its own.
+//! Results go to standard output and progress to standard error.
+
+mod engines;
+mod key;
+mod markdown;
+mod memory;
+mod speed;
+mod value;
+mod zipf;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+/// Runs pagewise beside other embedded storage engines. With no command, runs `speed`.
+#[derive(Parser)]
+#[command(args_conflicts_with_subcommands = true)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    speed: speed::Options,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Compare transactions a second, in memory.
+    Speed(speed::Options),
+    /// Measure the resident memory and load time of pagewise.
+    Memory(memory::Options),
+    /// Take one of the figures of `memory` in this process.
+    #[command(hide = true)]
+    MemoryProbe(memory::Probe),
+}
+
+fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    if cfg!(debug_assertions) {
+        eprintln!("warning: this is a debug build; measure with `cargo run --release`");
+    }
+    match arguments.command.unwrap_or(Command::Speed(arguments.speed)) {
+        Command::Speed(options) => speed::run(options),
+        Command::Memory(options) => memory::run(&options),
+        Command::MemoryProbe(probe) => probe.run(),
+    }
+}
