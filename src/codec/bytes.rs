@@ -5,17 +5,13 @@ use super::{CodecError, Encoder, Key, Prefix, Value};
 /// Reads exactly `N` bytes.
 #[inline]
 pub(super) fn decode_array<const N: usize>(bytes: &[u8]) -> Result<[u8; N], CodecError> {
-    bytes
-        .try_into()
-        .map_err(|_| CodecError::wrong_length(N, bytes.len()))
+    bytes.try_into().map_err(|_| CodecError::wrong_length(N, bytes.len()))
 }
 
 /// Splits `length` bytes off the front of `input`.
 #[inline]
 pub(super) fn take<'a>(input: &mut &'a [u8], length: usize) -> Result<&'a [u8], CodecError> {
-    input
-        .split_off(..length)
-        .ok_or_else(|| CodecError::wrong_length(length, input.len()))
+    input.split_off(..length).ok_or_else(|| CodecError::wrong_length(length, input.len()))
 }
 
 /// Implements `Key` and `Value` alike for a type whose view is its encoding.

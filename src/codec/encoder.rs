@@ -25,9 +25,7 @@ impl Encoder {
     #[inline]
     #[must_use]
     pub fn new() -> Self {
-        Self {
-            bytes: SmallVec::new(),
-        }
+        Self { bytes: SmallVec::new() }
     }
 
     /// Appends `bytes`.

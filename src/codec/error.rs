@@ -12,10 +12,7 @@ use std::fmt::Display;
 /// ```
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{0}")]
-#[expect(
-    clippy::box_collection,
-    reason = "a thin pointer keeps the result of every decode small"
-)]
+#[expect(clippy::box_collection, reason = "a thin pointer keeps the result of every decode small")]
 pub struct CodecError(Box<String>);
 
 impl CodecError {

@@ -88,12 +88,9 @@ impl<T: Serialize + DeserializeOwned + 'static> Value for Serde<T> {
 
     fn encode(value: &T, out: &mut Encoder) -> Result<(), CodecError> {
         let start = out.as_bytes().len();
-        let mut serializer = rmp_serde::Serializer::new(Writer(out))
-            .with_struct_map()
-            .with_human_readable();
-        recursion::limit(value)
-            .serialize(&mut serializer)
-            .map_err(CodecError::new)?;
+        let mut serializer =
+            rmp_serde::Serializer::new(Writer(out)).with_struct_map().with_human_readable();
+        recursion::limit(value).serialize(&mut serializer).map_err(CodecError::new)?;
         structure::check(out.as_bytes().get(start..).unwrap_or_default())
     }
 

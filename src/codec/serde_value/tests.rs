@@ -129,16 +129,8 @@ fn only_what_can_be_read_back_is_written() {
 #[test]
 fn deep_or_overlong_bytes_are_refused() {
     let deep = [b"\x81\xA4Link".repeat(200_000), b"\xA3End".to_vec()].concat();
-    assert_eq!(
-        Serde::<Chain>::decode(&deep).unwrap_err().to_string(),
-        TOO_DEEP
-    );
-    for bytes in [
-        &b"\xDD\xFF\xFF\xFF\xFF"[..],
-        b"\xC6\xFF\xFF\xFF\xFF",
-        b"\x90\x00",
-        b"",
-    ] {
+    assert_eq!(Serde::<Chain>::decode(&deep).unwrap_err().to_string(), TOO_DEEP);
+    for bytes in [&b"\xDD\xFF\xFF\xFF\xFF"[..], b"\xC6\xFF\xFF\xFF\xFF", b"\x90\x00", b""] {
         assert!(structure::check(bytes).is_err());
         assert!(Serde::<Vec<u64>>::decode(bytes).is_err());
     }

@@ -61,39 +61,18 @@ fn strings_and_tuples() {
             => "6100FF00FF01 0000 61000001 07", "03 016101 07";
     }
     assert_eq!(value_bytes::<((), u8, ())>(((), 7, ())), [7]);
-    assert_eq!(
-        value_bytes::<(Vec<u8>, ())>((&[1; 300], ()))[..2],
-        hex("AC02")
-    );
+    assert_eq!(value_bytes::<(Vec<u8>, ())>((&[1; 300], ()))[..2], hex("AC02"));
 }
 
 #[test]
 fn other_spellings_are_refused() {
-    for key in [
-        "61",
-        "6100",
-        "610001 0000 6100",
-        "6100FF 0000 61",
-        "6100FF 0000 0061",
-    ] {
-        assert!(
-            <(Vec<u8>, Vec<u8>) as Key>::decode(&hex(key)).is_err(),
-            "{key}"
-        );
+    for key in ["61", "6100", "610001 0000 6100", "6100FF 0000 61", "6100FF 0000 0061"] {
+        assert!(<(Vec<u8>, Vec<u8>) as Key>::decode(&hex(key)).is_err(), "{key}");
     }
-    for value in [
-        "",
-        "80",
-        "8000",
-        "8100 61",
-        "02 61",
-        "80808080808080808002",
-        "FFFFFFFFFFFFFFFFFF01",
-    ] {
-        assert!(
-            <(Vec<u8>, Vec<u8>) as Value>::decode(&hex(value)).is_err(),
-            "{value}"
-        );
+    for value in
+        ["", "80", "8000", "8100 61", "02 61", "80808080808080808002", "FFFFFFFFFFFFFFFFFF01"]
+    {
+        assert!(<(Vec<u8>, Vec<u8>) as Value>::decode(&hex(value)).is_err(), "{value}");
     }
 }
 
@@ -106,10 +85,7 @@ fn prefixes_need_no_annotations() {
     let table = PhantomData::<(u16, i8, String, u8)>;
     assert_eq!(prefix(&table, (1,)), hex("0001"));
     assert_eq!(prefix(&table, (1, 2)), hex("0001 82"));
-    assert_eq!(
-        prefix(&table, (1, 2, String::from("a").as_str())),
-        hex("0001 82 610000")
-    );
+    assert_eq!(prefix(&table, (1, 2, String::from("a").as_str())), hex("0001 82 610000"));
     assert_eq!(prefix(&PhantomData::<String>, "a"), b"a");
     assert_eq!(prefix(&PhantomData::<Vec<u8>>, b"a"), b"a");
     assert_eq!(prefix(&PhantomData::<[u8; 4]>, &[1, 2]), [1, 2]);

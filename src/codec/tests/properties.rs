@@ -42,20 +42,13 @@ where
     let samples = samples::<T>();
     for (sample, as_key) in &samples {
         for (other, other_key) in &samples {
-            assert_eq!(
-                as_key.cmp(other_key),
-                sample.order(other),
-                "{sample:?} against {other:?}"
-            );
+            assert_eq!(as_key.cmp(other_key), sample.order(other), "{sample:?} against {other:?}");
         }
 
         let as_value = value_bytes::<T>(sample.view());
         for decoded in [<T as Key>::decode(as_key), <T as Value>::decode(&as_value)] {
             let decoded = T::own(decoded.unwrap());
-            assert!(
-                decoded.order(sample).is_eq(),
-                "{sample:?} became {decoded:?}"
-            );
+            assert!(decoded.order(sample).is_eq(), "{sample:?} became {decoded:?}");
         }
 
         for bytes in damaged(as_key, &mut rng) {
@@ -113,10 +106,7 @@ fn check_prefix<K: Sample>(prefix_of: impl Fn(&K) -> Bytes, shares: impl Fn(&K, 
 fn prefixes_select_exactly_their_keys() {
     check_prefix::<String>(|s| prefix_bytes::<String>(s), |k, s| k.starts_with(s));
     check_prefix::<Bytes>(|s| prefix_bytes::<Bytes>(s), |k, s| k.starts_with(s));
-    check_prefix::<[u8; 3]>(
-        |s| prefix_bytes::<[u8; 3]>(&s[..2]),
-        |k, s| k[..2] == s[..2],
-    );
+    check_prefix::<[u8; 3]>(|s| prefix_bytes::<[u8; 3]>(&s[..2]), |k, s| k[..2] == s[..2]);
 
     type Flat = (Bytes, String, Bytes);
     check_prefix::<Flat>(|s| prefix_bytes::<Flat>((s.0.view(),)), |k, s| k.0 == s.0);

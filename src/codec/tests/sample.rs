@@ -17,17 +17,12 @@ pub trait Sample: Key + Debug + Sized {
 /// Favours the bytes that delimiters, sign bits and varints are made of.
 pub fn byte(rng: &mut Rng) -> u8 {
     let any = rng.u8(..);
-    rng.choice([0, 0, 0, 1, 0x7F, 0x80, 0xFF, 0xFF, any])
-        .unwrap()
+    rng.choice([0, 0, 0, 1, 0x7F, 0x80, 0xFF, 0xFF, any]).unwrap()
 }
 
 /// Mostly short, so that samples share prefixes, and sometimes past the encoder's inline space.
 fn length(rng: &mut Rng) -> usize {
-    if rng.u8(..32) == 0 {
-        rng.usize(120..300)
-    } else {
-        rng.usize(..4)
-    }
+    if rng.u8(..32) == 0 { rng.usize(120..300) } else { rng.usize(..4) }
 }
 
 macro_rules! by_value {
@@ -71,9 +66,7 @@ by_value! {
 impl Sample for String {
     fn random(rng: &mut Rng) -> Self {
         let letters = ['\0', '\0', '\u{1}', 'a', 'b', 'é', char::MAX];
-        (0..length(rng))
-            .map(|_| rng.choice(letters).unwrap())
-            .collect()
+        (0..length(rng)).map(|_| rng.choice(letters).unwrap()).collect()
     }
     fn order(&self, other: &Self) -> Ordering {
         self.cmp(other)

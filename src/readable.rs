@@ -1,0 +1,149 @@
+//! The reading methods, written once for snapshots and transactions.
+
+use smallvec::SmallVec;
+
+use crate::store::{Reader, Tag};
+use crate::table::decode_value;
+use crate::txn::Source;
+use crate::{Encoder, Key, Result, Table, Value};
+
+pub(crate) trait Sealed: Sized {
+    type Source: Source;
+
+    fn source(&self) -> &Self::Source;
+}
+
+/// Defines the reading methods: in the trait and, so that callers need not import it, on both of
+/// its types.
+macro_rules! reading_methods {
+    ($($visibility:ident)?) => {
+        /// The value of `key`, borrowed from its page.
+        #[inline]
+        $($visibility)? fn get<K: $crate::Key, V: $crate::Value>(
+            &self,
+            table: &$crate::Table<K, V>,
+            key: K::View<'_>,
+        ) -> $crate::Result<Option<V::View<'_>>> {
+            $crate::readable::read(self, table, &key, |key, value| {
+                value.map(|value| $crate::table::decode_value::<V>(&table.state, key, value)).transpose()
+            })
+        }
+
+        /// Whether there is a row with this key.
+        #[inline]
+        $($visibility)? fn contains_key<K: $crate::Key, V: $crate::Value>(
+            &self,
+            table: &$crate::Table<K, V>,
+            key: K::View<'_>,
+        ) -> $crate::Result<bool> {
+            $crate::readable::read(self, table, &key, |_, value| Ok(value.is_some()))
+        }
+
+        /// The values of several keys, in the order given. It overlaps their cache misses, which
+        /// makes it faster than one `get` after another.
+        $($visibility)? fn get_many<'k, K: $crate::Key, V: $crate::Value>(
+            &self,
+            table: &$crate::Table<K, V>,
+            keys: impl IntoIterator<Item = K::View<'k>>,
+        ) -> $crate::Result<Vec<Option<V::View<'_>>>> {
+            $crate::readable::read_many(self, table, keys.into_iter())
+        }
+
+        /// The rows whose keys are in `range`, in key order. A reversed range is empty.
+        ///
+        /// In a transaction, it sees the writes made before this call and none made after. It
+        /// counts as a read of only as much of the range as is consumed.
+        #[inline]
+        $($visibility)? fn range<'a, 't, 'k, K: $crate::Key, V: $crate::Value>(
+            &'a self,
+            table: &'t $crate::Table<K, V>,
+            range: impl std::ops::RangeBounds<K::View<'k>>,
+        ) -> $crate::Range<'a, 't, K, V, Self> {
+            $crate::Range::new(self, table, $crate::Table::<K, V>::encode_range(&range))
+        }
+
+        /// The rows whose keys start with a string, with some bytes, or with the leading fields of
+        /// a tuple. Otherwise it is like [`range`](Self::range).
+        $($visibility)? fn prefix<'a, 't, K: $crate::Key, V: $crate::Value>(
+            &'a self,
+            table: &'t $crate::Table<K, V>,
+            prefix: impl $crate::Prefix<K>,
+        ) -> $crate::Range<'a, 't, K, V, Self> {
+            let mut encoder = $crate::Encoder::new();
+            prefix.encode_prefix(&mut encoder);
+            $crate::Range::new(self, table, $crate::txn::KeyRange::with_prefix(encoder.as_bytes()))
+        }
+    };
+}
+pub(crate) use reading_methods;
+
+/// A [`Snapshot`](crate::Snapshot) or a [`Transaction`](crate::Transaction).
+///
+/// Both have these methods themselves. The trait is only for a function that takes either:
+///
+/// ```
+/// use pagewise::{Database, Readable, Result, Table};
+///
+/// fn total(reader: &impl Readable, accounts: &Table<String, i64>) -> Result<i64> {
+///     reader.range(accounts, ..).map(|row| Ok(row?.1)).sum()
+/// }
+///
+/// let db = Database::in_memory();
+/// let accounts = db.table("accounts")?;
+/// let tx = db.begin();
+/// tx.insert(&accounts, "alice", 10)?;
+/// assert_eq!(total(&tx, &accounts)?, 10);
+/// assert_eq!(total(&db.snapshot(), &accounts)?, 0);
+/// # Ok::<(), pagewise::Error>(())
+/// ```
+#[expect(private_bounds, reason = "the trait is sealed")]
+pub trait Readable: Sealed {
+    reading_methods!();
+}
+
+#[inline(always)]
+pub(crate) fn read<'a, K: Key, V: Value, T>(
+    reader: &'a impl Sealed,
+    table: &Table<K, V>,
+    key: &K::View<'_>,
+    then: impl FnOnce(&[u8], Option<&'a [u8]>) -> Result<T>,
+) -> Result<T> {
+    let source = reader.source();
+    source.engine().catalog.ensure_owns(&table.state)?;
+    table.with_key(key, |key| then(key, source.read(&table.state, key)?))
+}
+
+pub(crate) fn read_many<'a, 'k, K: Key, V: Value>(
+    reader: &'a impl Sealed,
+    table: &Table<K, V>,
+    keys: impl Iterator<Item = K::View<'k>>,
+) -> Result<Vec<Option<V::View<'a>>>> {
+    const GROUP: usize = Reader::GROUP;
+    let source = reader.source();
+    source.engine().catalog.ensure_owns(&table.state)?;
+    let mut keys = keys.fuse();
+    let mut views = Vec::with_capacity(keys.size_hint().0.min(1024));
+    loop {
+        let mut encoder = Encoder::new();
+        let mut ends = SmallVec::<[usize; GROUP]>::new();
+        for key in keys.by_ref().take(GROUP) {
+            K::encode(&key, &mut encoder);
+            ends.push(encoder.as_bytes().len());
+        }
+        if ends.is_empty() {
+            return Ok(views);
+        }
+        let mut group = SmallVec::<[_; GROUP]>::new();
+        let mut start = 0;
+        for &end in &ends {
+            let key = &encoder.as_bytes()[std::mem::replace(&mut start, end)..end];
+            table.ensure_key_fits(key)?;
+            group.push((key, Tag::of(key)));
+        }
+        let mut values = [None; GROUP];
+        source.read_group(&table.state, &group, &mut values)?;
+        for (&(key, _), value) in group.iter().zip(values) {
+            views.push(value.map(|value| decode_value::<V>(&table.state, key, value)).transpose()?);
+        }
+    }
+}

@@ -1,0 +1,344 @@
+//! One commit's hold on the pages it writes.
+//!
+//! ```text
+//! stage ─▶ draw ─▶ (the caller validates) ─▶ install
+//! ```
+//!
+//! Staging latches the pages and does everything that can fail, out of sight: it checks that the
+//! changes fit, and builds fresh frames where they do not. Installing cannot fail. Dropping the
+//! batch at any earlier point leaves no trace.
+//!
+//! Committers cannot deadlock. They take trees in one agreed order and, within a tree, the leaves
+//! in key order and then the structure lock; once they have a timestamp they wait only for
+//! earlier ones.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::commit_check_table::{Slot, SlotId};
+use super::frame::{Frame, Kind};
+use super::leaf::Leaf;
+use super::node::Node;
+use super::page_directory::Page;
+use super::reclaim::Retired;
+use super::tidy::Untidy;
+use super::{Change, PageId, Reader, Refusal, Store, Tree};
+use crate::Timestamp;
+use crate::sync::MutexGuard;
+
+/// Changes that fit in their page's current frame.
+struct Append<'s> {
+    tree: &'s Arc<Tree>,
+    page: &'s Page,
+    leaf: Leaf<'s>,
+    changes: &'s [Change<'s>],
+}
+
+/// A change to the page directory.
+pub(super) enum Swing {
+    /// A new page, which only this batch's other frames refer to.
+    Create(PageId, Frame),
+    Replace(PageId, Frame),
+    End(PageId),
+}
+
+/// The writes of one commit, from latching to installing.
+pub(crate) struct Batch<'s> {
+    pub(super) store: &'s Store,
+    /// Finds the pages of keys. It starts at the snapshot, and moves on when that is out of date.
+    router: Reader<'s>,
+    id: SlotId,
+    slot: &'s Slot,
+    latched: SmallVec<[&'s Page; 16]>,
+    appends: SmallVec<[Append<'s>; 16]>,
+    pub(super) swings: Vec<Swing>,
+    pub(super) untidy: Vec<Untidy>,
+    structures: Vec<MutexGuard<'s, ()>>,
+    drawn: Option<Timestamp>,
+    left_chores: bool,
+}
+
+impl<'s> Batch<'s> {
+    #[inline(always)]
+    pub(super) fn new(router: Reader<'s>, id: SlotId, slot: &'s Slot) -> Self {
+        Self {
+            store: router.store,
+            router,
+            id,
+            slot,
+            latched: SmallVec::new(),
+            appends: SmallVec::new(),
+            swings: Vec::new(),
+            untidy: Vec::new(),
+            structures: Vec::new(),
+            drawn: None,
+            left_chores: false,
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn store(&self) -> &'s Store {
+        self.store
+    }
+
+    /// Latches the pages of `changes` and prepares them. The keys must be distinct and in order,
+    /// and every committer must stage its trees in the same order, once each.
+    #[inline]
+    pub(crate) fn stage(
+        &mut self,
+        tree: &'s Arc<Tree>,
+        changes: &'s [Change<'s>],
+    ) -> Result<(), Refusal> {
+        debug_assert!(self.drawn.is_none() && changes.is_sorted_by(|a, b| a.key < b.key));
+        self.latch_leaves(tree, changes)?;
+        let mut splices = Vec::new();
+        for changes in changes.chunk_by(|a, b| a.page == b.page) {
+            let id = changes[0].page.get().expect("every change has been routed");
+            let page = self.store.directory.page(id);
+            // SAFETY: routing leads to leaves, and this one is latched and has not ended.
+            let leaf = unsafe { current_leaf(page) };
+            if leaf.can_append(changes) {
+                leaf.prefetch_free_space();
+                self.appends.push(Append { tree, page, leaf, changes });
+            } else {
+                splices.extend(self.rebuild(tree, id, leaf, changes)?);
+            }
+        }
+        if !splices.is_empty() {
+            self.lock_structure(tree)?;
+            self.restructure(tree, splices)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn latch_leaves(&mut self, tree: &Tree, changes: &[Change<'_>]) -> Result<(), Refusal> {
+        let mut held = None;
+        for group in changes.chunks(Reader::GROUP) {
+            // A group at a time, so that its cache misses overlap and are still warm when used.
+            for change in group.iter().filter(|change| change.page.get().is_none()) {
+                self.route(tree, change)?;
+            }
+            for change in group {
+                while change.page.get() != held {
+                    let id = change.page.get().expect("the group has been routed");
+                    if self.latch_unless_ended(id) {
+                        held = Some(id);
+                    } else {
+                        self.reroute(tree, change)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn route(&self, tree: &Tree, change: &Change<'_>) -> Result<(), Refusal> {
+        let page = self.router.locate(self.router.root(tree)?, change.key);
+        // SAFETY: `locate` returns a leaf of this reader's tree.
+        unsafe { self.router.leaf(page) }.prefetch_for_seek();
+        change.page.set(Some(page));
+        Ok(())
+    }
+
+    /// Finds the page that took over from one that was split or merged.
+    #[cold]
+    fn reroute(&mut self, tree: &Tree, change: &Change<'_>) -> Result<(), Refusal> {
+        let now = self.store.commits.reach_present(self.slot);
+        // SAFETY: the slot pins `now` until its session is refreshed or ends, which is after `'s`.
+        self.router = unsafe { Reader::new(self.store, now) };
+        self.route(tree, change)
+    }
+
+    #[inline]
+    fn latch_unless_ended(&mut self, id: PageId) -> bool {
+        let page = self.store.directory.page(id);
+        while let Err(holder) = page.try_latch(self.id) {
+            self.store.commits.wait_for_latch(page, holder);
+        }
+        if page.has_ended() {
+            page.unlatch();
+            self.slot.finish_commit();
+            return false;
+        }
+        self.latched.push(page);
+        true
+    }
+
+    /// Latches a page that is known not to have ended.
+    pub(super) fn latch(&mut self, id: PageId) {
+        assert!(self.latch_unless_ended(id), "a page of the current tree has ended");
+    }
+
+    /// Latches a leaf of the current tree if that needs no waiting. The caller holds the
+    /// structure lock, so waiting could deadlock.
+    pub(super) fn try_latch_leaf(&mut self, parent: &'s Node, index: usize) -> Option<Leaf<'s>> {
+        assert_eq!(parent.level(), 1);
+        let page = self.store.directory.page(parent.page(index));
+        page.try_latch(self.id).ok()?;
+        self.latched.push(page);
+        // SAFETY: it is a latched leaf, and no page ends while the structure lock is held.
+        Some(unsafe { current_leaf(page) })
+    }
+
+    /// Freezes the inner pages of `tree` until the batch ends.
+    pub(super) fn lock_structure(&mut self, tree: &'s Tree) -> Result<(), Refusal> {
+        self.structures.push(tree.structure.lock());
+        if tree.dropped() == Timestamp::NEVER { Ok(()) } else { Err(Refusal::Dropped) }
+    }
+
+    /// # Safety
+    /// `id` is an inner page of the current version of a tree whose structure lock is held.
+    pub(super) unsafe fn current_node(&self, id: PageId) -> &'s Node {
+        let frame = self.store.directory.page(id).newest_frame().expect("a live page has a frame");
+        // SAFETY: only the holder of the structure lock replaces the frame, and it is not used
+        // after the batch has been installed.
+        unsafe { Node::new(frame) }
+    }
+
+    /// Takes the commit's place in the serial order.
+    #[inline]
+    pub(crate) fn draw(&mut self) -> Timestamp {
+        assert!(self.drawn.is_none());
+        *self.drawn.insert(self.store.commits.draw(self.slot))
+    }
+
+    /// The store as all earlier commits leave it, and as this one has not yet changed it.
+    #[inline]
+    pub(crate) fn predecessor(&self) -> Reader<'_> {
+        let drawn = self.drawn.expect("the batch has a timestamp");
+        // SAFETY: drawing pins the instant before until the batch is released, through `&mut`.
+        unsafe { Reader::new(self.store, drawn.previous()) }
+    }
+
+    /// Makes the staged changes part of the store, and lets go of the pages.
+    #[inline]
+    pub(crate) fn install(&mut self) {
+        let committed = self.drawn.expect("the batch has a timestamp");
+        let geometry = &self.store.geometry;
+        for &Append { tree, page, leaf, changes } in &self.appends {
+            let mut shrank = false;
+            for change in changes {
+                // SAFETY: the page is latched, and staging found room for all of its changes.
+                shrank |= unsafe { leaf.append(change, committed, geometry) };
+            }
+            page.set_stamp(committed);
+            if shrank {
+                self.untidy.extend(Untidy::if_sparse(tree, leaf, changes[0].key, geometry));
+            }
+        }
+        if self.swings.is_empty() && self.untidy.is_empty() {
+            self.release();
+        } else {
+            self.install_swings(committed);
+        }
+    }
+
+    fn install_swings(&mut self, committed: Timestamp) {
+        let mut retired = SmallVec::<[Retired; 8]>::new();
+        for swing in self.swings.drain(..) {
+            let page = |id| self.store.directory.page(id);
+            let (id, old) = match swing {
+                Swing::Create(id, frame) | Swing::Replace(id, frame) => {
+                    (id, page(id).swing(frame, committed))
+                }
+                Swing::End(id) => (id, page(id).end(committed)),
+            };
+            // SAFETY: until it is handed to the reclaimer, the old frame cannot be freed.
+            retired.extend(old.map(|frame| unsafe { Retired::new(id, frame, committed) }));
+        }
+        self.release();
+        self.left_chores |= self.store.reclaimer.retire(retired, self.store.commits.len());
+        if !self.untidy.is_empty() {
+            self.store.untidy.push(self.untidy.drain(..), committed);
+            self.left_chores = true;
+        }
+    }
+
+    /// Prepares to drop `tree`: readers and committers that come later will wait at its root.
+    pub(crate) fn stage_drop(&mut self, tree: &'s Tree) -> Result<(), Refusal> {
+        self.lock_structure(tree)?;
+        self.latch(tree.root);
+        Ok(())
+    }
+
+    /// Drops the tree that was passed to [`Self::stage_drop`], and retires all its pages.
+    pub(crate) fn install_drop(&mut self, tree: &'s Tree) {
+        let committed = self.drawn.expect("the batch has a timestamp");
+        tree.set_dropped(committed);
+        self.release();
+        // The tree's shape is now final. Earlier commits may still be installing in its leaves,
+        // and later ones will fail; each is waited for at the latch.
+        let mut pending = vec![tree.root];
+        let mut retired = Vec::new();
+        while let Some(id) = pending.pop() {
+            self.latch(id);
+            let frame =
+                self.store.directory.page(id).end(committed).expect("a live page has a frame");
+            self.release();
+            // SAFETY: until it is handed to the reclaimer, the frame cannot be freed.
+            unsafe {
+                if frame.kind() == Kind::Node {
+                    pending.extend(Node::new(frame).children().map(|child| child.page));
+                }
+                retired.push(Retired::new(id, frame, committed));
+            }
+        }
+        self.store.reclaimer.retire(retired, 0);
+        self.left_chores = true;
+    }
+
+    /// Whether the session should clean up when it ends.
+    #[inline(always)]
+    pub(super) fn left_chores(&self) -> bool {
+        self.left_chores
+    }
+
+    #[inline]
+    fn release(&mut self) {
+        for page in &self.latched {
+            page.unlatch();
+        }
+        self.latched.clear();
+        self.appends.clear();
+        self.drawn = None;
+        self.slot.finish_commit();
+        self.structures.clear();
+    }
+
+    #[cold]
+    fn discard(&mut self) {
+        self.release();
+        for swing in self.swings.drain(..) {
+            if let Swing::Create(id, _) = swing {
+                self.store.directory.free(id);
+            }
+            if let Swing::Create(_, frame) | Swing::Replace(_, frame) = swing {
+                // SAFETY: the frame was built by this batch and never published.
+                unsafe {
+                    frame.drop_contents();
+                    self.store.pool.free([frame]);
+                }
+            }
+        }
+    }
+}
+
+impl Drop for Batch<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.latched.is_empty() || self.drawn.is_some() {
+            self.discard();
+        }
+    }
+}
+
+/// # Safety
+/// `page` is a leaf that has not ended, and the result is used only while its latch is held.
+#[inline]
+unsafe fn current_leaf<'s>(page: &Page) -> Leaf<'s> {
+    // SAFETY: only the latch holder replaces the frame.
+    unsafe { Leaf::new(page.newest_frame().expect("a live page has a frame")) }
+}

@@ -1,0 +1,176 @@
+//! Checks a tree against every invariant that its readers rely on.
+
+use super::bytes::{Head, Tag};
+use super::cursor::Direction;
+use super::leaf::{self, Leaf};
+use super::lock_check_directory::LockCheckDirectory;
+use super::node::Node;
+use super::record::Age;
+use super::{Reader, Store, Tree};
+use crate::sync::Ordering::{Acquire, Relaxed};
+
+/// What a check counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Census {
+    /// Rows that exist.
+    pub rows: usize,
+    /// Leaf pages.
+    pub leaves: usize,
+    /// Inner pages.
+    pub nodes: usize,
+    /// Replaced frames that have not been freed.
+    pub retired_frames: usize,
+}
+
+/// The first broken invariant.
+type Checked = Result<(), &'static str>;
+
+fn require(holds: bool, otherwise: &'static str) -> Checked {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+/// The keys that a page may hold: from `lower`, and below `upper`.
+#[derive(Clone, Copy)]
+struct Fences<'s> {
+    lower: &'s [u8],
+    upper: Option<&'s [u8]>,
+}
+
+impl Fences<'_> {
+    fn contain(self, key: &[u8]) -> bool {
+        self.lower <= key && self.upper.is_none_or(|upper| key < upper)
+    }
+}
+
+struct Checker<'s, 'c> {
+    reader: Reader<'s>,
+    /// Whether nothing commits meanwhile, so that what belongs to the latch holder can be checked.
+    idle: bool,
+    census: &'c mut Census,
+}
+
+impl Reader<'_> {
+    /// Checks `tree` as this reader sees it, and adds it to `census`. If `idle`, no commit may run
+    /// during the check.
+    pub(crate) fn check(self, tree: &Tree, idle: bool, census: &mut Census) -> Checked {
+        let Ok(root) = self.root(tree) else { return Ok(()) };
+        require(root.level() == 1 || root.len() > 1, "the root has only one inner child")?;
+        Checker { reader: self, idle, census }.node(root, Fences { lower: &[], upper: None })
+    }
+}
+
+impl Store {
+    /// Checks that every frame in use is in `census`, which covers all trees, or is retired. No
+    /// commit may run during the check.
+    pub(crate) fn check_for_leaks(&self, census: &mut Census) -> Checked {
+        census.retired_frames = self.reclaimer.waiting();
+        let pages = census.leaves + census.nodes;
+        let chained: usize = self
+            .directory
+            .pages()
+            .map(|page| std::iter::successors(page.newest_frame(), |frame| frame.older()).count())
+            .sum();
+        let with_frames =
+            self.directory.pages().filter(|page| page.newest_frame().is_some()).count();
+        require(
+            self.directory.pages().all(|page| page.holder().is_none()),
+            "a page was left latched",
+        )?;
+        require(self.pool.frames_in_use() == pages + census.retired_frames, "a frame has leaked")?;
+        require(chained == self.pool.frames_in_use(), "a frame is not in its page's chain")?;
+        require(with_frames == self.directory.pages_in_use(), "a page id has leaked")
+    }
+}
+
+impl<'s> Checker<'s, '_> {
+    fn node(&mut self, node: &'s Node, fences: Fences<'s>) -> Checked {
+        let geometry = &self.reader.store.geometry;
+        self.census.nodes += 1;
+        require(
+            (1..=geometry.fanout).contains(&node.len()),
+            "an inner page has a wrong number of children",
+        )?;
+        for index in 0..node.len() {
+            let lower = if index == 0 { fences.lower } else { node.lower_bound(index) };
+            let upper = if index + 1 < node.len() {
+                Some(node.lower_bound(index + 1))
+            } else {
+                fences.upper
+            };
+            let inside = Fences { lower, upper };
+            require(fences.contain(lower) && inside.contain(lower), "separators are out of order")?;
+            require(node.route(lower) == index, "a separator does not lead to its own page")?;
+            if node.level() > 1 {
+                let child = self.reader.inner(node, index);
+                require(child.level() + 1 == node.level(), "the tree is not balanced")?;
+                require(
+                    child.len() >= geometry.min_children(),
+                    "an inner page has too few children",
+                )?;
+                self.node(child, inside)?;
+            } else {
+                // SAFETY: it is a child of a lowest-level node that the reader found.
+                let leaf = unsafe { self.reader.leaf(node.page(index)) };
+                self.leaf(leaf, inside)?;
+                let entries = LockCheckDirectory::of(leaf);
+                let visible = leaf
+                    .slots()
+                    .filter_map(|slot| entries.version_at(leaf.newest(slot), self.reader.time));
+                let newest = visible.map(|record| entries.committed(record)).max();
+                let stamp = self.reader.settled(node.page(index)).stamp();
+                require(
+                    newest.is_none_or(|newest| newest <= stamp),
+                    "a page's stamp is older than one of its rows",
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    fn leaf(&mut self, leaf: Leaf<'s>, fences: Fences<'s>) -> Checked {
+        self.census.leaves += 1;
+        let entries = LockCheckDirectory::of(leaf);
+        let mut previous = None;
+        for slot in leaf.slots() {
+            let newest = leaf.newest(slot);
+            let key = newest.key();
+            require(fences.contain(key), "a key is in the wrong page")?;
+            require(
+                previous.replace(key).is_none_or(|previous| previous < key),
+                "keys are out of order",
+            )?;
+            require(leaf.head(slot) == Head::of(key, leaf.prefix()), "a key has the wrong head")?;
+            require(
+                leaf.find(key, Tag::of(key)).is_some_and(|(found, _)| found == slot),
+                "a look-up misses a key",
+            )?;
+            require(leaf.seek(key).exact, "a seek misses a key")?;
+            if let Age::Recent(entry) = newest.age()
+                && let Some(older) = entries.version_at(newest, { entry.committed }.previous())
+            {
+                require(older.key() == key, "a lock-check entry leads to another key")?;
+            }
+            let visible = entries.version_at(newest, self.reader.time);
+            self.census.rows += usize::from(visible.is_some_and(|record| !record.is_removal()));
+        }
+        if self.idle { self.bookkeeping(leaf) } else { Ok(()) }
+    }
+
+    fn bookkeeping(&self, leaf: Leaf<'s>) -> Checked {
+        let geometry = &self.reader.store.geometry;
+        let meta = leaf.meta();
+        let forward: Vec<_> = leaf.slots().collect();
+        let back = |slot| leaf.step(slot, Direction::Backward);
+        let backward = std::iter::successors(back(None), |&slot| back(Some(slot)));
+        require(forward.len() == meta.slots.load(Acquire).into(), "a slot is not linked in")?;
+        require(backward.eq(forward.iter().rev().copied()), "the backward links disagree")?;
+        require(meta.top.load(Relaxed) <= meta.end, "records overrun their page")?;
+        let rows =
+            forward.iter().map(|&slot| leaf.newest(slot)).filter(|record| !record.is_removal());
+        let weight: usize = rows.map(|record| geometry.weight(record.bytes())).sum();
+        require(weight == leaf.live_weight(), "a page miscounts its live rows")?;
+        let blobs: u64 = leaf.records().map(|record| leaf::blob_bytes(record.blob())).sum();
+        require(blobs == leaf.blob_bytes(), "a page miscounts its large values")
+    }
+}

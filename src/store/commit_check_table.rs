@@ -1,0 +1,304 @@
+//! The running transactions: who commits before whom, and what can be reclaimed.
+//!
+//! Each transaction and snapshot owns one [`Slot`], on cache lines of its own. A thread finds the
+//! same slot free again and again, so beginning and ending write no line that another core uses.
+
+use std::any::Any;
+use std::cell::{Cell, UnsafeCell};
+use std::num::NonZeroU32;
+
+use crossbeam_utils::CachePadded;
+
+use super::page_directory::Page;
+use super::segments::Segments;
+use crate::Timestamp;
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicBool, AtomicU32, AtomicU64, Condvar, Mutex, SPINS, spin_loop, thread};
+
+// A slot's state is its snapshot, shifted left over these flags.
+const FREE: u64 = 0;
+const BUSY: u64 = 1;
+/// The snapshot is only a lower bound, because the owner is reading the clock.
+const OPENING: u64 = 2;
+/// The owner will validate, so it needs the lock-check entries written since its snapshot.
+const VALIDATES: u64 = 4;
+/// Much is waiting for the owner to end, so it should clean up when it does.
+const CHORES: u64 = 8;
+/// The database handles are gone, and the slot holds a count on the engine.
+const ORPHAN: u64 = 16;
+const FLAG_BITS: u32 = 5;
+
+const NOT_COMMITTING: u64 = 0;
+/// The owner is taking a timestamp, which may already be behind the clock.
+const DRAWING: u64 = Timestamp::NEVER.0;
+
+thread_local! {
+    static LAST_SLOT: Cell<u32> = const { Cell::new(0) };
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct SlotId(NonZeroU32);
+
+impl SlotId {
+    #[inline(always)]
+    pub(super) fn from_raw(raw: u32) -> Option<Self> {
+        NonZeroU32::new(raw).map(Self)
+    }
+
+    #[inline(always)]
+    pub(super) fn into_raw(self) -> u32 {
+        self.0.get()
+    }
+}
+
+/// One running transaction or snapshot.
+#[derive(Default)]
+#[repr(C, align(128))]
+pub(super) struct Slot {
+    state: AtomicU64,
+    /// The latest time, beyond its snapshot, at which the owner has read.
+    reach: AtomicU64,
+    /// The owner's commit timestamp, for as long as it holds latches.
+    commit: AtomicU64,
+    /// Buffers that one owner leaves for the next.
+    pub(super) spare: UnsafeCell<Option<Box<dyn Any + Send>>>,
+    has_waiters: AtomicBool,
+    waiters: Mutex<()>,
+    unlatched: Condvar,
+}
+
+// SAFETY: only the slot's owner touches `spare`, and ownership passes through `state` with
+// release and acquire ordering.
+unsafe impl Sync for Slot {}
+
+/// The timestamps at which one slot's owner may be reading, both ends included.
+#[derive(Clone, Copy)]
+pub(super) struct Pin {
+    pub(super) from: Timestamp,
+    pub(super) to: Timestamp,
+    slot: SlotId,
+    state: u64,
+}
+
+impl Pin {
+    pub(super) fn validates(&self) -> bool {
+        self.state & VALIDATES != 0
+    }
+}
+
+/// What a slot's owner must do as it leaves.
+pub(super) enum Departure {
+    Done,
+    /// It is still there, and has been asked to clean up first.
+    Chores,
+    /// It has left, and must drop the slot's count on the engine.
+    Orphan,
+}
+
+/// The commit clock, and a slot for each running transaction.
+pub(super) struct CommitCheckTable {
+    clock: CachePadded<AtomicU64>,
+    slots: Segments<Slot>,
+    /// How many slots have ever been used.
+    length: AtomicU32,
+}
+
+impl CommitCheckTable {
+    pub(super) fn new() -> Self {
+        Self { clock: CachePadded::default(), slots: Segments::new(), length: AtomicU32::new(1) }
+    }
+
+    /// The latest timestamp drawn. Its commit may still be installing.
+    #[inline(always)]
+    pub(super) fn now(&self) -> Timestamp {
+        Timestamp(self.clock.load(SeqCst))
+    }
+
+    #[inline(always)]
+    pub(super) fn slot(&self, id: SlotId) -> &Slot {
+        self.slots.get(id.0.get() - 1)
+    }
+
+    pub(super) fn len(&self) -> u32 {
+        self.length.load(SeqCst)
+    }
+
+    /// Takes a slot and pins the present in it.
+    ///
+    /// The slot is announced before the snapshot is read from the clock. A reclaimer that misses
+    /// the announcement therefore frees only frames that died before the snapshot.
+    #[inline(always)]
+    pub(super) fn enter(&self, validates: bool) -> (SlotId, &Slot, Timestamp) {
+        let flags = BUSY | if validates { VALIDATES } else { 0 };
+        let opening = self.clock.load(Relaxed) << FLAG_BITS | flags | OPENING;
+        let mut index = LAST_SLOT.get();
+        if index >= self.len() || !self.slots.get(index).try_take(opening) {
+            index = self.take_another(index, opening);
+        }
+        let slot = self.slots.get(index);
+        let snapshot = self.now();
+        slot.state.store(snapshot.0 << FLAG_BITS | flags, Release);
+        (SlotId(NonZeroU32::MIN.saturating_add(index)), slot, snapshot)
+    }
+
+    #[cold]
+    fn take_another(&self, tried: u32, state: u64) -> u32 {
+        // Looking at a bounded number keeps this cheap when very many snapshots are open.
+        const SEARCH: u32 = 256;
+        let length = self.len();
+        let nearby = (1..=length.min(SEARCH)).map(|step| (tried + step) % length);
+        let fresh = std::iter::repeat_with(|| self.length.fetch_add(1, SeqCst));
+        let index = nearby.chain(fresh).find(|&index| {
+            let slot = self.slots.get(index);
+            slot.state.load(Relaxed) == FREE && slot.try_take(state)
+        });
+        let index = index.expect("there is always a fresh slot");
+        LAST_SLOT.set(index);
+        index
+    }
+
+    /// Moves a slot's pin to the present, as a reader that will not validate.
+    pub(super) fn refresh(&self, slot: &Slot) -> Timestamp {
+        slot.state.fetch_or(OPENING, SeqCst);
+        slot.reach.store(0, Release);
+        let snapshot = self.now();
+        let moved = |state| Some(snapshot.0 << FLAG_BITS | BUSY | state & ORPHAN);
+        let _ = slot.state.fetch_update(SeqCst, SeqCst, moved);
+        snapshot
+    }
+
+    /// Stretches a slot's pin to the present, which it returns.
+    pub(super) fn reach_present(&self, slot: &Slot) -> Timestamp {
+        slot.reach.store(Timestamp::NEVER.0, SeqCst);
+        let now = self.now();
+        slot.reach.store(now.0, Release);
+        now
+    }
+
+    /// Gives a committer, which holds all its latches, its place in the serial order. The instant
+    /// before that place stays pinned until [`Slot::finish_commit`].
+    #[inline]
+    pub(super) fn draw(&self, slot: &Slot) -> Timestamp {
+        // Whoever reads this timestamp or a later one from the clock also sees this store and the
+        // latches.
+        slot.commit.store(DRAWING, Release);
+        let drawn = self.clock.fetch_add(1, SeqCst) + 1;
+        slot.commit.store(drawn, Release);
+        Timestamp(drawn)
+    }
+
+    /// Waits until no commit at or before `time` is in progress on a latched page. A commit that
+    /// is later, or has no timestamp yet, is not waited for; so two validators never wait for
+    /// each other.
+    #[cold]
+    pub(super) fn wait_for_earlier(&self, page: &Page, time: Timestamp) {
+        let mut spins = 0;
+        while let Some(holder) = page.holder() {
+            match self.slot(holder).commit.load(Acquire) {
+                DRAWING if spins < SPINS => {
+                    spins += 1;
+                    spin_loop();
+                }
+                // The holder was descheduled between two instructions, and nobody will signal.
+                DRAWING => thread::yield_now(),
+                drawn if drawn == NOT_COMMITTING || drawn > time.0 => return,
+                drawn => self.wait_while(holder, |slot| {
+                    page.holder() == Some(holder) && slot.commit.load(Acquire) == drawn
+                }),
+            }
+        }
+    }
+
+    /// Waits until `holder` has let go of `page`.
+    #[cold]
+    pub(super) fn wait_for_latch(&self, page: &Page, holder: SlotId) {
+        self.wait_while(holder, |_| page.holder() == Some(holder));
+    }
+
+    /// Spins briefly and then sleeps, until `holder` finishes its commit or `blocked` is false.
+    fn wait_while(&self, holder: SlotId, blocked: impl Fn(&Slot) -> bool) {
+        let slot = self.slot(holder);
+        for _ in 0..SPINS {
+            if !blocked(slot) {
+                return;
+            }
+            spin_loop();
+        }
+        let mut guard = slot.waiters.lock();
+        // Both sides swap, so either the holder sees this or this sees the holder's unlatching.
+        slot.has_waiters.swap(true, AcqRel);
+        if blocked(slot) {
+            slot.unlatched.wait(&mut guard);
+        }
+    }
+
+    /// What the running transactions pin. Any that is missed began after this call.
+    pub(super) fn pins(&self) -> impl Iterator<Item = Pin> {
+        (0..self.len()).filter_map(|index| {
+            let slot = self.slots.get(index);
+            let state = slot.state.load(SeqCst);
+            (state != FREE).then(|| {
+                let from = Timestamp(state >> FLAG_BITS);
+                let latest = if state & OPENING == 0 { from } else { Timestamp::NEVER };
+                let reach = Timestamp(slot.reach.load(SeqCst).max(slot.commit.load(SeqCst)));
+                Pin {
+                    from,
+                    to: latest.max(reach),
+                    slot: SlotId(NonZeroU32::MIN.saturating_add(index)),
+                    state,
+                }
+            })
+        })
+    }
+
+    /// Asks a pin's owner to clean up when it leaves. False if it has already moved on.
+    pub(super) fn request_chores(&self, pin: &Pin) -> bool {
+        pin.state & (CHORES | OPENING) != 0
+            || self
+                .slot(pin.slot)
+                .state
+                .compare_exchange(pin.state, pin.state | CHORES, AcqRel, Acquire)
+                .is_ok()
+    }
+
+    pub(super) fn slots(&self) -> impl Iterator<Item = &Slot> {
+        (0..self.len()).map(|index| self.slots.get(index))
+    }
+}
+
+impl Slot {
+    #[inline(always)]
+    fn try_take(&self, state: u64) -> bool {
+        self.state.compare_exchange(FREE, state, SeqCst, Relaxed).is_ok()
+    }
+
+    /// Called when a committer has let go of all its latches.
+    #[inline]
+    pub(super) fn finish_commit(&self) {
+        self.commit.store(NOT_COMMITTING, Release);
+        if self.has_waiters.swap(false, AcqRel) {
+            let _guard = self.waiters.lock();
+            self.unlatched.notify_all();
+        }
+    }
+
+    /// Frees the slot, unless its owner has been asked to clean up and `heed_chores` is set.
+    #[inline(always)]
+    pub(super) fn leave(&self, heed_chores: bool) -> Departure {
+        self.reach.store(0, Release);
+        let stay = if heed_chores { CHORES } else { 0 };
+        match self.state.fetch_update(AcqRel, Acquire, |state| (state & stay == 0).then_some(FREE))
+        {
+            Ok(state) if state & ORPHAN != 0 => Departure::Orphan,
+            Ok(_) => Departure::Done,
+            Err(_) => Departure::Chores,
+        }
+    }
+
+    /// Tells the owner that it now holds a count on the engine. False if there is no owner.
+    pub(super) fn orphan(&self) -> bool {
+        self.state
+            .fetch_update(AcqRel, Acquire, |state| (state != FREE).then_some(state | ORPHAN))
+            .is_ok()
+    }
+}

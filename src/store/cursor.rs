@@ -1,0 +1,227 @@
+//! Walks a tree's rows in either direction, at one timestamp.
+
+use std::ops::Bound;
+
+use super::bytes;
+use super::leaf::{Leaf, Slot};
+use super::lock_check_directory::LockCheckDirectory;
+use super::node::Node;
+use super::{PageId, Reader};
+use crate::Timestamp;
+
+/// How many rows ahead of the cursor are being loaded.
+const LOOKAHEAD: usize = 12;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Direction {
+    Forward,
+    Backward,
+}
+
+impl Direction {
+    /// Whether a walk in this direction that stops at `limit` includes `key`.
+    #[inline(always)]
+    pub(crate) fn reaches(self, key: &[u8], limit: Bound<&[u8]>) -> bool {
+        match limit {
+            Bound::Unbounded => true,
+            Bound::Included(limit) => self.order(key, limit).is_le(),
+            Bound::Excluded(limit) => self.order(key, limit).is_lt(),
+        }
+    }
+
+    /// The order in which a walk in this direction meets two keys.
+    #[inline(always)]
+    pub(crate) fn order(self, left: &[u8], right: &[u8]) -> std::cmp::Ordering {
+        match self {
+            Self::Forward => bytes::compare(left, right),
+            Self::Backward => bytes::compare(right, left),
+        }
+    }
+}
+
+/// A leaf's place under its parent.
+#[derive(Clone, Copy)]
+struct Place<'s> {
+    parent: &'s Node,
+    index: usize,
+    /// The separator between `parent` and the next node on its level, if there is one.
+    fence: Option<&'s [u8]>,
+}
+
+/// A position among the slots of a tree.
+pub(crate) struct Cursor<'s> {
+    reader: Reader<'s>,
+    root: &'s Node,
+    direction: Direction,
+    place: Place<'s>,
+    leaf: Leaf<'s>,
+    next: Option<Slot>,
+    /// The next slot to prefetch.
+    ahead: Option<Slot>,
+}
+
+// SAFETY: a cursor only reads frames that its session pins, as any thread may.
+unsafe impl Send for Cursor<'_> {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Cursor<'_> {}
+
+impl<'s> Place<'s> {
+    /// The first leaf that a walk from `start` has to look at.
+    fn find(reader: Reader<'s>, root: &'s Node, start: Bound<&[u8]>, direction: Direction) -> Self {
+        let mut place = Self { parent: root, index: 0, fence: None };
+        loop {
+            let node = place.parent;
+            place.index = match (start, direction) {
+                (Bound::Unbounded, Direction::Forward) => 0,
+                (Bound::Unbounded, Direction::Backward) => node.len() - 1,
+                (Bound::Excluded(key), Direction::Backward) => {
+                    let index = node.route(key);
+                    index - usize::from(index > 0 && node.lower_bound(index) == key)
+                }
+                (Bound::Included(key) | Bound::Excluded(key), _) => node.route(key),
+            };
+            if node.level() == 1 {
+                return place;
+            }
+            place.fence = place.boundary(direction);
+            place.parent = reader.inner(node, place.index);
+        }
+    }
+
+    /// The index of the next child in `direction`.
+    #[inline]
+    fn sibling(&self, direction: Direction) -> Option<usize> {
+        match direction {
+            Direction::Forward => Some(self.index + 1).filter(|&next| next < self.parent.len()),
+            Direction::Backward => self.index.checked_sub(1),
+        }
+    }
+
+    /// The separator between this child and the next page on its level.
+    fn boundary(&self, direction: Direction) -> Option<&'s [u8]> {
+        self.sibling(direction)
+            .map(|next| self.parent.lower_bound(next.max(self.index)))
+            .or(self.fence)
+    }
+
+    fn page(&self) -> PageId {
+        self.parent.page(self.index)
+    }
+}
+
+impl<'s> Cursor<'s> {
+    pub(super) fn new(
+        reader: Reader<'s>,
+        root: &'s Node,
+        start: Bound<&[u8]>,
+        direction: Direction,
+    ) -> Self {
+        let place = Place::find(reader, root, start, direction);
+        // SAFETY: a place is under a lowest-level node of this reader's tree.
+        let leaf = unsafe { reader.leaf(place.page()) };
+        leaf.prefetch_for_seek();
+        let next = match start {
+            Bound::Unbounded => leaf.step(None, direction),
+            Bound::Included(key) | Bound::Excluded(key) => {
+                let position = leaf.seek(key);
+                match (direction, position.exact, start) {
+                    (Direction::Forward, true, Bound::Excluded(_)) => {
+                        leaf.step(position.from, direction)
+                    }
+                    (Direction::Forward, ..) | (_, true, Bound::Included(_)) => position.from,
+                    (Direction::Backward, ..) => position.before,
+                }
+            }
+        };
+        Self { reader, root, direction, place, leaf, next, ahead: next }
+    }
+
+    /// The next key in the tree, and its value if the row exists at the reader's time. Rows that
+    /// do not exist are reported so that the caller can stop at its bound without passing them.
+    #[inline(always)]
+    pub(crate) fn next(&mut self) -> Option<(&'s [u8], Option<&'s [u8]>)> {
+        let slot = match self.next {
+            Some(slot) if self.ahead != Some(slot) => slot,
+            _ => self.start_leaf()?,
+        };
+        self.prefetch_one();
+        self.next = self.leaf.step(Some(slot), self.direction);
+        let newest = self.leaf.newest(slot);
+        Some(match LockCheckDirectory::of(self.leaf).version_at(newest, self.reader.time) {
+            Some(record) => (record.key(), record.value()),
+            None => (newest.key(), None),
+        })
+    }
+
+    #[inline(always)]
+    fn prefetch_one(&mut self) {
+        if let Some(ahead) = self.ahead {
+            self.leaf.prefetch_record(ahead);
+            self.ahead = self.leaf.step(Some(ahead), self.direction);
+        }
+    }
+
+    /// Moves on to a leaf that has a slot left, and starts loading its rows and the leaf after it.
+    fn start_leaf(&mut self) -> Option<Slot> {
+        while self.next.is_none() {
+            self.next_leaf()?;
+        }
+        self.ahead = self.next;
+        for _ in 0..LOOKAHEAD {
+            self.prefetch_one();
+        }
+        if let Some(sibling) = self.place.sibling(self.direction) {
+            let page = self.reader.store.directory.page(self.place.parent.page(sibling));
+            if let Some(frame) = page.newest_frame() {
+                bytes::prefetch(frame.as_ptr(), 7);
+            }
+        }
+        self.next
+    }
+
+    fn next_leaf(&mut self) -> Option<()> {
+        match self.place.sibling(self.direction) {
+            Some(sibling) => self.place.index = sibling,
+            None => {
+                let fence = self.place.fence?;
+                let start = match self.direction {
+                    Direction::Forward => Bound::Included(fence),
+                    Direction::Backward => Bound::Excluded(fence),
+                };
+                self.place = Place::find(self.reader, self.root, start, self.direction);
+            }
+        }
+        // SAFETY: a place is under a lowest-level node of this reader's tree.
+        self.leaf = unsafe { self.reader.leaf(self.place.page()) };
+        self.next = self.leaf.step(None, self.direction);
+        Some(())
+    }
+
+    /// The first key up to `limit` that was written after `since`. Only pages that have changed
+    /// are looked into.
+    pub(super) fn first_written(
+        mut self,
+        limit: Bound<&[u8]>,
+        since: Timestamp,
+    ) -> Option<&'s [u8]> {
+        loop {
+            if self.reader.page_changed(self.place.page(), since) {
+                let entries = LockCheckDirectory::of(self.leaf);
+                while let Some(slot) = self.next {
+                    let key = self.leaf.newest(slot).key();
+                    if !self.direction.reaches(key, limit) {
+                        return None;
+                    }
+                    if entries.written_between(slot, since, self.reader.time) {
+                        return Some(key);
+                    }
+                    self.next = self.leaf.step(Some(slot), self.direction);
+                }
+            }
+            if !self.direction.reaches(self.place.boundary(self.direction)?, limit) {
+                return None;
+            }
+            self.next_leaf()?;
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! How full pages get, in one place.
+
+/// The sizes that decide when pages split and merge.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Geometry {
+    /// Room in a leaf for slots and records.
+    pub(super) leaf_bytes: usize,
+    /// The largest key plus value that is stored inside a leaf.
+    pub(super) inline_bytes: usize,
+    /// The most children of an inner node.
+    pub(super) fanout: usize,
+}
+
+impl Geometry {
+    pub(crate) const STANDARD: Self = Self {
+        leaf_bytes: super::leaf::BODY_BYTES,
+        inline_bytes: 768,
+        fanout: super::node::MAX_CHILDREN,
+    };
+
+    /// A handful of rows to a page, so that tests split and merge all the time.
+    pub(crate) const TINY: Self = Self { leaf_bytes: 160, inline_bytes: 12, fanout: 4 };
+
+    /// The share of a leaf that a record uses up. A very small one runs a leaf out of slots
+    /// before it runs it out of bytes.
+    #[inline]
+    pub(super) fn weight(&self, record_bytes: usize) -> usize {
+        (record_bytes + super::leaf::SLOT_BYTES)
+            .max(self.leaf_bytes.div_ceil(super::leaf::MAX_SLOTS))
+    }
+
+    /// Above this a full leaf is split rather than compacted. Raising it saves memory and makes
+    /// the fullest pages compact more often.
+    pub(super) fn split_weight(&self) -> usize {
+        self.leaf_bytes * 88 / 100
+    }
+
+    /// How far a split fills each leaf, at the most, before rounding to whole records.
+    pub(super) fn fill_weight(&self) -> usize {
+        self.leaf_bytes * 76 / 100
+    }
+
+    /// Below this a leaf is merged with its neighbours.
+    #[inline]
+    pub(super) fn sparse_weight(&self) -> usize {
+        self.leaf_bytes / 4
+    }
+
+    /// Below this an inner node is merged with a neighbour.
+    pub(super) fn min_children(&self) -> usize {
+        (self.fanout / 4).max(2)
+    }
+}

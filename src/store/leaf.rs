@@ -1,0 +1,469 @@
+//! A slotted page of rows that one writer appends to while any number of readers look on.
+//!
+//! ```text
+//! | header | tags | offsets | links | heads | prefix | records ─▶        free |
+//!            └── one of each for every slot ──┘
+//! ```
+//!
+//! A key keeps its slot for the life of the frame. An update appends a record and moves the
+//! slot's offset; an insert takes the next slot and links it in between its neighbours. Nothing
+//! shifts, so readers never retry.
+//!
+//! A point look-up needs only the tags and one offset. Order comes from the heads, which can be
+//! searched as far as the slots were filled in key order, and from the links beyond that.
+
+use std::marker::PhantomData;
+use std::num::NonZeroU16;
+use std::slice;
+
+use super::bytes::{self, CACHE_LINE, Head, Tag, prefetch};
+use super::cursor::Direction::{self, Backward, Forward};
+use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES};
+use super::geometry::Geometry;
+use super::lock_check_directory::Entry;
+use super::record::{Age, Blob, Change, Record};
+use crate::Timestamp;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
+
+pub(super) const BODY_BYTES: usize = FRAME_BYTES - CACHE_LINE;
+/// A tag, an offset, two links and a head.
+pub(super) const SLOT_BYTES: usize = 1 + 2 + 2 + 4;
+pub(super) const MAX_SLOTS: usize = 254;
+/// The link of a row that has no neighbour.
+pub(super) const NO_SLOT: u8 = u8::MAX;
+/// Tags are searched a cache line at a time.
+const TAG_GROUP: usize = CACHE_LINE;
+
+/// A slot that is in use. It means something only to the leaf that it came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Slot(u8);
+
+impl Slot {
+    #[inline(always)]
+    fn linked(link: u8) -> Option<Self> {
+        (link != NO_SLOT).then_some(Self(link))
+    }
+
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// The rest of the frame's first cache line.
+#[repr(C)]
+pub(super) struct Meta {
+    pub(super) capacity: u8,
+    pub(super) prefix_length: u8,
+    /// Where the room for records ends.
+    pub(super) end: u16,
+    pub(super) slots: AtomicU8,
+    /// How many of the first slots are in key order.
+    pub(super) sorted: AtomicU8,
+    /// The first slot in each [`Direction`].
+    pub(super) first: [AtomicU8; 2],
+    // The rest belongs to whoever holds the page's latch.
+    /// Where the next record goes.
+    pub(super) top: AtomicU16,
+    /// The weight of the rows that exist now.
+    pub(super) live_weight: AtomicU16,
+    /// Whether the page is waiting to be merged.
+    pub(super) queued: AtomicBool,
+    /// Bytes in all the blobs that the frame holds.
+    pub(super) blob_bytes: AtomicU64,
+    /// The part of them that has been overwritten or removed.
+    pub(super) dead_blob_bytes: AtomicU64,
+}
+
+const _: () = assert!(HEADER_BYTES + size_of::<Meta>() <= CACHE_LINE);
+
+/// Where the arrays of a leaf with a given capacity start.
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub(super) offsets: usize,
+    pub(super) links: usize,
+    pub(super) heads: usize,
+    pub(super) prefix: usize,
+}
+
+impl Layout {
+    pub(super) const TAGS: usize = CACHE_LINE;
+
+    #[inline(always)]
+    pub(super) fn new(capacity: usize) -> Self {
+        let offsets = Self::TAGS + capacity.next_multiple_of(TAG_GROUP);
+        Self {
+            offsets,
+            links: offsets + 2 * capacity,
+            heads: offsets + 4 * capacity,
+            prefix: offsets + 8 * capacity,
+        }
+    }
+}
+
+/// Where a key is, or would be, among the slots.
+pub(super) struct Position {
+    /// The last slot with a smaller key.
+    pub(super) before: Option<Slot>,
+    /// The slot after that one.
+    pub(super) from: Option<Slot>,
+    /// Whether `from` holds the key itself.
+    pub(super) exact: bool,
+}
+
+/// A leaf frame that lives for `'a`.
+#[derive(Clone, Copy)]
+pub(super) struct Leaf<'a> {
+    frame: Frame,
+    lifetime: PhantomData<&'a Meta>,
+}
+
+impl<'a> Leaf<'a> {
+    /// # Safety
+    /// `frame` has been built as a leaf, and is not freed during `'a`.
+    #[inline(always)]
+    pub(super) unsafe fn new(frame: Frame) -> Self {
+        Self { frame, lifetime: PhantomData }
+    }
+
+    #[inline(always)]
+    pub(super) fn frame(self) -> Frame {
+        self.frame
+    }
+
+    /// # Safety
+    /// `length` initialised values of type `T` lie at `offset`, and are atomic or never change.
+    #[inline(always)]
+    unsafe fn array<T>(self, offset: usize, length: usize) -> &'a [T] {
+        // SAFETY: as the caller promises.
+        unsafe { slice::from_raw_parts(self.frame.as_ptr().add(offset).cast(), length) }
+    }
+
+    /// # Safety
+    /// As for [`Self::array`], with a length above `index`.
+    #[inline(always)]
+    unsafe fn element<T>(self, offset: usize, index: usize) -> &'a T {
+        // SAFETY: as the caller promises.
+        unsafe { &*self.frame.as_ptr().add(offset).cast::<T>().add(index) }
+    }
+
+    #[inline(always)]
+    pub(super) fn meta(self) -> &'a Meta {
+        // SAFETY: the builder wrote it, and what changes in it is atomic.
+        unsafe { self.element(HEADER_BYTES, 0) }
+    }
+
+    #[inline(always)]
+    fn layout(self) -> Layout {
+        Layout::new(self.meta().capacity.into())
+    }
+
+    #[inline(always)]
+    fn tag_words(self, group: usize) -> &'a [AtomicU64; TAG_GROUP / 8] {
+        debug_assert!(group * TAG_GROUP < self.meta().capacity.into());
+        // SAFETY: callers pass the group of a slot, and tags are padded to whole groups.
+        unsafe { self.element(Layout::TAGS, group) }
+    }
+
+    #[inline(always)]
+    fn offset(self, slot: Slot) -> &'a AtomicU16 {
+        // SAFETY: every slot below the capacity has an offset.
+        unsafe { self.element(self.layout().offsets, slot.index()) }
+    }
+
+    /// The link out of `slot`, or into the list if that is `None`.
+    #[inline(always)]
+    fn link(self, slot: Option<Slot>, direction: Direction) -> &'a AtomicU8 {
+        let links: &[AtomicU8; 2] = match slot {
+            // SAFETY: every slot below the capacity has two links.
+            Some(slot) => unsafe { self.element(self.layout().links, slot.index()) },
+            None => &self.meta().first,
+        };
+        &links[direction as usize]
+    }
+
+    /// The slot after `slot` in key order, or the first one.
+    #[inline(always)]
+    pub(super) fn step(self, slot: Option<Slot>, direction: Direction) -> Option<Slot> {
+        Slot::linked(self.link(slot, direction).load(Acquire))
+    }
+
+    /// All slots, in key order.
+    #[inline]
+    pub(super) fn slots(self) -> impl Iterator<Item = Slot> {
+        std::iter::successors(self.step(None, Forward), move |&slot| self.step(Some(slot), Forward))
+    }
+
+    /// Whether `slot` holds the key that was added last.
+    pub(super) fn is_latest(self, slot: Slot) -> bool {
+        slot.0 + 1 == self.meta().slots.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn tag(self, slot: Slot) -> Tag {
+        let word = &self.tag_words(slot.index() / TAG_GROUP)[slot.index() % TAG_GROUP / 8];
+        Tag(word.load(Relaxed).to_ne_bytes()[slot.index() % 8])
+    }
+
+    #[inline]
+    pub(super) fn head(self, slot: Slot) -> Head {
+        // SAFETY: a head is written before its slot is published, and never again.
+        *unsafe { self.element(self.layout().heads, slot.index()) }
+    }
+
+    #[inline]
+    pub(super) fn prefix(self) -> &'a [u8] {
+        // SAFETY: the builder wrote the prefix, and it never changes.
+        unsafe { self.array(self.layout().prefix, self.meta().prefix_length.into()) }
+    }
+
+    /// # Safety
+    /// A published record of this leaf starts at `offset`.
+    #[inline(always)]
+    pub(super) unsafe fn record_at(self, offset: u16) -> Record<'a> {
+        // SAFETY: as the caller promises.
+        unsafe { Record::at(self.frame.as_ptr().add(offset.into())) }
+    }
+
+    /// The newest version of a slot's row.
+    #[inline(always)]
+    pub(super) fn newest(self, slot: Slot) -> Record<'a> {
+        // SAFETY: an offset is stored, with release ordering, only after its record is whole.
+        unsafe { self.record_at(self.offset(slot).load(Acquire)) }
+    }
+
+    /// The slots in one group of tags that might hold a key with this tag, one bit each.
+    #[inline(always)]
+    fn candidates(self, group: usize, slots: usize, tag: Tag) -> u64 {
+        let words = self.tag_words(group);
+        let word = |index: usize| u64::from_le(words[index].load(Relaxed));
+        let mut matches = 0;
+        for pair in 0..words.len() / 2 {
+            matches |= bytes::matching_tags(word(2 * pair), word(2 * pair + 1), tag) << (16 * pair);
+        }
+        let in_use = (slots - group * TAG_GROUP).min(TAG_GROUP);
+        matches & (u64::MAX >> (TAG_GROUP - in_use))
+    }
+
+    /// Calls `visit` on each slot with this tag, until it returns something.
+    #[inline(always)]
+    fn find_tagged<T>(self, tag: Tag, visit: impl Fn(Slot) -> Option<T>) -> Option<T> {
+        let slots = usize::from(self.meta().slots.load(Acquire));
+        for group in 0..slots.div_ceil(TAG_GROUP) {
+            let mut candidates = self.candidates(group, slots, tag);
+            while candidates != 0 {
+                let slot = Slot((group * TAG_GROUP) as u8 + candidates.trailing_zeros() as u8);
+                if let Some(found) = visit(slot) {
+                    return Some(found);
+                }
+                candidates &= candidates - 1;
+            }
+        }
+        None
+    }
+
+    /// The slot of `key` and its newest version.
+    #[inline(always)]
+    pub(super) fn find(self, key: &[u8], tag: Tag) -> Option<(Slot, Record<'a>)> {
+        self.find_tagged(tag, |slot| {
+            self.prefetch_record(slot);
+            let record = self.newest(slot);
+            bytes::equal(record.key(), key).then_some((slot, record))
+        })
+    }
+
+    pub(super) fn seek(self, key: &[u8]) -> Position {
+        let head = Head::of(key, self.prefix());
+        let sorted = self.meta().sorted.load(Acquire);
+        // SAFETY: these heads were written before `sorted` came to cover them.
+        let heads: &[Head] = unsafe { self.array(self.layout().heads, sorted.into()) };
+        let mut smaller = heads.iter().map(|&other| u32::from(other < head)).sum::<u32>() as usize;
+        if heads.get(smaller) == Some(&head) {
+            let ties = heads[smaller..].partition_point(|&other| other == head);
+            smaller = bytes::partition(smaller, smaller + ties, |index| {
+                bytes::compare(self.newest(Slot(index as u8)).key(), key).is_lt()
+            });
+        }
+        let mut before = smaller.checked_sub(1).map(|index| Slot(index as u8));
+        loop {
+            let from = self.step(before, Forward);
+            let order = from.map_or(std::cmp::Ordering::Greater, |slot| {
+                self.head(slot)
+                    .cmp(&head)
+                    .then_with(|| bytes::compare(self.newest(slot).key(), key))
+            });
+            if order.is_ge() {
+                return Position { before, from, exact: order.is_eq() };
+            }
+            before = from;
+        }
+    }
+
+    /// Starts loading what [`Self::find`] reads first, for rows of ordinary size.
+    #[inline(always)]
+    pub(super) fn prefetch_for_find(self) {
+        prefetch(self.frame.as_ptr(), 5);
+    }
+
+    /// Starts loading what [`Self::seek`] reads, for rows of ordinary size.
+    #[inline(always)]
+    pub(super) fn prefetch_for_seek(self) {
+        prefetch(self.frame.as_ptr(), 12);
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_record(self, slot: Slot) {
+        prefetch(self.frame.as_ptr().wrapping_add(self.offset(slot).load(Relaxed).into()), 3);
+    }
+
+    /// Starts loading the records that a key with this tag might be in.
+    #[inline]
+    pub(super) fn prefetch_tagged(self, tag: Tag) {
+        self.find_tagged(tag, |slot| {
+            self.prefetch_record(slot);
+            None::<()>
+        });
+    }
+
+    /// Starts loading the place where the next record will go.
+    #[inline(always)]
+    pub(super) fn prefetch_free_space(self) {
+        prefetch(self.frame.as_ptr().wrapping_add(self.meta().top.load(Relaxed).into()), 3);
+    }
+
+    /// Starts loading all the records.
+    pub(super) fn prefetch_all(self) {
+        prefetch(
+            self.frame.as_ptr(),
+            usize::from(self.meta().top.load(Relaxed)).div_ceil(CACHE_LINE),
+        );
+    }
+
+    #[inline]
+    pub(super) fn live_weight(self) -> usize {
+        self.meta().live_weight.load(Relaxed).into()
+    }
+
+    pub(super) fn blob_bytes(self) -> u64 {
+        self.meta().blob_bytes.load(Relaxed)
+    }
+
+    /// Whether `changes` can be appended. They cannot if room or slots run out, or if the frame
+    /// would keep too much in dead blobs alive.
+    #[inline]
+    pub(super) fn can_append(self, changes: &[Change<'_>]) -> bool {
+        let meta = self.meta();
+        let bytes: usize = changes.iter().map(|change| change.record_bytes() + Entry::BYTES).sum();
+        if usize::from(meta.top.load(Relaxed)) + bytes > meta.end.into() {
+            return false;
+        }
+        let free_slots = usize::from(meta.capacity - meta.slots.load(Relaxed));
+        (changes.len() <= free_slots && self.blob_bytes() == 0)
+            || self.can_append_exactly(changes, free_slots)
+    }
+
+    fn can_append_exactly(self, changes: &[Change<'_>], free_slots: usize) -> bool {
+        let mut dead = self.meta().dead_blob_bytes.load(Relaxed);
+        let mut new_keys = 0;
+        for change in changes {
+            match self.find(change.key, change.tag) {
+                Some((_, old)) => dead += blob_bytes(old.blob()),
+                None => new_keys += 1,
+            }
+        }
+        new_keys <= free_slots && dead <= FRAME_BYTES as u64 + self.blob_bytes() / 4
+    }
+
+    /// Installs one change, and returns whether the page's live weight failed to keep up.
+    ///
+    /// # Safety
+    /// The caller holds the page's latch, and [`Self::can_append`] has allowed the change.
+    #[inline]
+    pub(super) unsafe fn append(
+        self,
+        change: &Change<'_>,
+        committed: Timestamp,
+        geometry: &Geometry,
+    ) -> bool {
+        let meta = self.meta();
+        let old = self.find(change.key, change.tag);
+        let previous = old.and_then(|(slot, _)| NonZeroU16::new(self.offset(slot).load(Relaxed)));
+        let offset = meta.top.load(Relaxed);
+        let age = Age::Recent(Entry { committed, previous });
+        // SAFETY: there is room above `top`, where no reader looks and only the latch holder writes.
+        unsafe { change.write(age, self.frame.as_ptr().add(offset.into())) };
+        meta.top.store(offset + (change.record_bytes() + age.bytes()) as u16, Relaxed);
+        match old {
+            Some((slot, _)) => self.offset(slot).store(offset, Release),
+            // SAFETY: the caller holds the latch, and has checked that a slot is free.
+            None => unsafe { self.add_slot(change, offset) },
+        }
+
+        let old = old.map(|(_, record)| record);
+        let gained = change.value.map_or(0, |_| geometry.weight(change.record_bytes()));
+        let lost =
+            old.filter(|old| !old.is_removal()).map_or(0, |old| geometry.weight(old.bytes()));
+        meta.live_weight.store((self.live_weight() + gained - lost) as u16, Relaxed);
+        let old_blob = old.and_then(Record::blob);
+        if change.blob.is_some() || old_blob.is_some() {
+            meta.blob_bytes.fetch_add(blob_bytes(change.blob), Relaxed);
+            meta.dead_blob_bytes.fetch_add(blob_bytes(old_blob), Relaxed);
+        }
+        gained < lost || change.value.is_none()
+    }
+
+    /// # Safety
+    /// The caller holds the page's latch, a slot is free, and the record at `offset` is whole.
+    unsafe fn add_slot(self, change: &Change<'_>, offset: u16) {
+        let meta = self.meta();
+        let Position { before, from: after, .. } = self.seek(change.key);
+        let slot = Slot(meta.slots.load(Relaxed));
+        let heads = self.frame.as_ptr().wrapping_add(self.layout().heads).cast::<Head>();
+        // SAFETY: the slot is below the capacity, and no reader knows of it yet.
+        unsafe { heads.add(slot.index()).write(Head::of(change.key, self.prefix())) };
+        self.offset(slot).store(offset, Relaxed);
+        self.link(Some(slot), Forward).store(after.map_or(NO_SLOT, |slot| slot.0), Relaxed);
+        self.link(Some(slot), Backward).store(before.map_or(NO_SLOT, |slot| slot.0), Relaxed);
+        let word = &self.tag_words(slot.index() / TAG_GROUP)[slot.index() % TAG_GROUP / 8];
+        let shift = slot.index() % 8 * 8;
+        let tags =
+            u64::from_le(word.load(Relaxed)) & !(0xff << shift) | u64::from(change.tag.0) << shift;
+        word.store(tags.to_le(), Relaxed);
+
+        // Each of these publishes the slot to a different kind of search.
+        meta.slots.store(slot.0 + 1, Release);
+        self.link(before, Forward).store(slot.0, Release);
+        self.link(after, Backward).store(slot.0, Release);
+        if after.is_none() && meta.sorted.load(Relaxed) == slot.0 {
+            meta.sorted.store(slot.0 + 1, Release);
+        }
+    }
+
+    /// Every version of every row, in the order in which they lie in the frame. Only for the
+    /// latch holder, or for a frame that is no longer current.
+    pub(super) fn records(self) -> impl Iterator<Item = Record<'a>> {
+        let mut offset = (self.layout().prefix + self.prefix().len()) as u16;
+        let top = self.meta().top.load(Relaxed);
+        std::iter::from_fn(move || {
+            // SAFETY: records lie back to back from the end of the prefix up to `top`.
+            let record = (offset < top).then(|| unsafe { self.record_at(offset) })?;
+            offset += (record.bytes() + record.age().bytes()) as u16;
+            Some(record)
+        })
+    }
+
+    /// # Safety
+    /// Called once, when the frame is freed.
+    pub(super) unsafe fn release_blobs(self) {
+        if self.blob_bytes() > 0 {
+            // SAFETY: each record is visited once, and never used again.
+            self.records().for_each(|record| unsafe { record.release_blob() });
+        }
+    }
+}
+
+#[inline]
+pub(super) fn blob_bytes(blob: Option<&Blob>) -> u64 {
+    blob.map_or(0, |blob| blob.len() as u64)
+}

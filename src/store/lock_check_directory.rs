@@ -1,0 +1,83 @@
+//! A page's memory of its recent writes: did a change touch what I read, and what was there before?
+//!
+//! Each committed write leaves an [`Entry`] in the frame's free space, directly in front of the
+//! key it wrote. The entries of one item form a list from its newest version back, so both
+//! questions take one look-up, however busy the rest of the page is.
+//!
+//! An entry outlives its frame for as long as a running read-write transaction began before it:
+//! a rebuild [carries](LockCheckDirectory::carried) the newest one of each item into the next
+//! frame, removals included. Old *values* are not carried, since whoever can still see them
+//! pins the old frame.
+
+use std::num::NonZeroU16;
+
+use super::leaf::{Leaf, Slot};
+use super::record::{Age, Record};
+use crate::Timestamp;
+
+/// One recent write. The item is the key that follows it.
+#[derive(Clone, Copy)]
+#[repr(C, packed)]
+pub(super) struct Entry {
+    pub(super) committed: Timestamp,
+    /// Where in the frame the version that it replaced lies.
+    pub(super) previous: Option<NonZeroU16>,
+}
+
+impl Entry {
+    pub(super) const BYTES: usize = size_of::<Self>();
+}
+
+/// The entries of one frame.
+#[derive(Clone, Copy)]
+pub(super) struct LockCheckDirectory<'a> {
+    leaf: Leaf<'a>,
+}
+
+impl<'a> LockCheckDirectory<'a> {
+    #[inline(always)]
+    pub(super) fn of(leaf: Leaf<'a>) -> Self {
+        Self { leaf }
+    }
+
+    /// Goes back from an item's `newest` version to the one that was current at `time`.
+    #[inline(always)]
+    pub(super) fn version_at(self, newest: Record<'a>, time: Timestamp) -> Option<Record<'a>> {
+        let mut record = newest;
+        while let Age::Recent(Entry { committed, previous }) = record.age()
+            && committed > time
+        {
+            // SAFETY: an entry points at an earlier record of the same frame.
+            record = unsafe { self.leaf.record_at(previous?.get()) };
+        }
+        Some(record)
+    }
+
+    /// Whether a commit after `since`, and no later than `until`, wrote the item.
+    pub(super) fn written_between(self, slot: Slot, since: Timestamp, until: Timestamp) -> bool {
+        self.version_at(self.leaf.newest(slot), until)
+            .is_some_and(|record| self.committed(record) > since)
+    }
+
+    /// What the next frame must say about `record`, when no read-write transaction began before
+    /// `horizon`. `None` if it can leave the record out.
+    #[inline]
+    pub(super) fn carried(self, record: Record<'a>, horizon: Timestamp) -> Option<Age> {
+        let committed = self.committed(record);
+        if committed > horizon {
+            Some(Age::Recent(Entry { committed, previous: None }))
+        } else {
+            (!record.is_removal()).then_some(Age::Settled)
+        }
+    }
+
+    /// When `record` was committed, or zero if that no longer matters.
+    #[inline]
+    pub(super) fn committed(self, record: Record<'a>) -> Timestamp {
+        match record.age() {
+            Age::Settled => Timestamp::ZERO,
+            Age::Fresh => self.leaf.frame().born(),
+            Age::Recent(entry) => entry.committed,
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! Ordered byte strings in multi-version pages: everything below types and read sets.
+//!
+//! ```text
+//!  Tree ──root──▶ PageDirectory entry ──▶ frame (born 90) ──older──▶ frame (born 41)
+//!                 latch, stamp, claims    Node: separators and child page ids, or
+//!                                         Leaf: slots, records and lock-check entries
+//! ```
+//!
+//! A *page* covers a fixed range of keys, and a *frame* holds its contents from the commit that
+//! built the frame (`born`) until the commit that replaced it (`died`). Inner pages are versioned
+//! like leaves, so a reader at one timestamp walks exactly the tree of that timestamp.
+//!
+//! All of the crate's page memory is handled here, and its safety rests on three rules.
+//!
+//! 1. **Published bytes never change.** A leaf only gains records, and then moves atomic slots.
+//! 2. **A reader at `t` touches only frames with `born <= t < died`.** The one exception is the
+//!    search for such a frame, which reads two atomic words of memory that stays mapped.
+//! 3. **A frame is freed only when no running [`Session`] pins a timestamp in its lifetime.**
+//!    References into frames borrow the session, so they cannot outlive the pin.
+#![allow(unsafe_code)]
+
+mod arena;
+mod batch;
+mod bytes;
+mod check;
+mod commit_check_table;
+mod cursor;
+mod frame;
+mod geometry;
+mod leaf;
+mod leaf_builder;
+mod lock_check_directory;
+mod node;
+mod page_directory;
+mod pool;
+mod reader;
+mod rebuild;
+mod reclaim;
+mod record;
+mod restructure;
+mod segments;
+mod session;
+mod tidy;
+mod tree;
+
+pub(crate) use arena::{Arena, Span};
+pub(crate) use batch::Batch;
+pub(crate) use bytes::{Tag, compare, equal};
+pub use check::Census;
+pub(crate) use cursor::{Cursor, Direction};
+pub(crate) use geometry::Geometry;
+pub(crate) use page_directory::PageId;
+pub(crate) use reader::{Found, Reader};
+pub(crate) use record::{Blob, Change};
+pub(crate) use session::{Owner, Reading, Session, Writing};
+pub(crate) use tree::Tree;
+
+use commit_check_table::CommitCheckTable;
+use page_directory::PageDirectory;
+use pool::Pool;
+use reclaim::Reclaimer;
+use tidy::TidyQueue;
+
+/// The pages of one database and the structures that order access to them.
+pub(crate) struct Store {
+    geometry: Geometry,
+    directory: PageDirectory,
+    commits: CommitCheckTable,
+    pool: Pool,
+    reclaimer: Reclaimer,
+    untidy: TidyQueue,
+}
+
+/// Why the store would not do what it was asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Refusal {
+    /// The tree has been dropped.
+    Dropped,
+    /// The operating system would not give more memory.
+    OutOfMemory,
+}
+
+impl Store {
+    fn new(geometry: Geometry) -> Self {
+        Self {
+            geometry,
+            directory: PageDirectory::new(),
+            commits: CommitCheckTable::new(),
+            pool: Pool::new(),
+            reclaimer: Reclaimer::new(),
+            untidy: TidyQueue::new(),
+        }
+    }
+
+    /// Whether a record of this size must be kept in a [`Blob`], outside its page.
+    #[inline]
+    pub(crate) fn needs_blob(&self, key_and_value_bytes: usize) -> bool {
+        key_and_value_bytes > self.geometry.inline_bytes
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        // The pool unmaps the frames, but what they own on the heap has to go first.
+        for page in self.directory.pages() {
+            let mut next = page.newest_frame();
+            while let Some(frame) = next {
+                next = frame.older();
+                // SAFETY: no session is left, and each frame is in exactly one page's chain.
+                unsafe { frame.drop_contents() };
+            }
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! Look-ups in the store as it was at one timestamp.
+
+use std::ops::Bound;
+
+use super::bytes::{self, Tag};
+use super::cursor::{Cursor, Direction};
+use super::frame::Frame;
+use super::leaf::Leaf;
+use super::lock_check_directory::LockCheckDirectory;
+use super::node::Node;
+use super::page_directory::Page;
+use super::{PageId, Refusal, Store, Tree};
+use crate::Timestamp;
+
+/// The store at one pinned timestamp. It writes nothing, and waits only for a commit that is at
+/// or before that timestamp and still installing.
+#[derive(Clone, Copy)]
+pub(crate) struct Reader<'s> {
+    pub(super) store: &'s Store,
+    pub(super) time: Timestamp,
+}
+
+/// The outcome of a look-up.
+#[derive(Clone, Copy)]
+pub(crate) struct Found<'s> {
+    pub(crate) value: Option<&'s [u8]>,
+    /// The page that holds the key, or would.
+    pub(crate) page: PageId,
+    leaf: Leaf<'s>,
+}
+
+impl Found<'_> {
+    /// Starts loading what a write to the same key will need.
+    #[inline(always)]
+    pub(crate) fn prefetch_for_write(&self) {
+        self.leaf.prefetch_free_space();
+    }
+}
+
+impl<'s> Reader<'s> {
+    /// How many look-ups [`Self::get_many`] overlaps. A core tracks about this many misses.
+    pub(crate) const GROUP: usize = 16;
+
+    /// # Safety
+    /// `time` has been drawn or read from the clock, and stays pinned during `'s`.
+    #[inline(always)]
+    pub(super) unsafe fn new(store: &'s Store, time: Timestamp) -> Self {
+        Self { store, time }
+    }
+
+    #[inline(always)]
+    pub(crate) fn time(self) -> Timestamp {
+        self.time
+    }
+
+    /// A page's entry, once every commit up to the reader's time has been installed in it.
+    #[inline(always)]
+    pub(super) fn settled(self, id: PageId) -> &'s Page {
+        let page = self.store.directory.page(id);
+        if page.holder().is_some() {
+            self.store.commits.wait_for_earlier(page, self.time);
+        }
+        page
+    }
+
+    #[inline(always)]
+    fn frame(self, id: PageId) -> Frame {
+        self.store.directory.frame_at(id, self.settled(id), self.time)
+    }
+
+    /// Fails if the tree had been dropped by the reader's time.
+    #[inline(always)]
+    pub(crate) fn ensure_exists(self, tree: &Tree) -> Result<(), Refusal> {
+        // A drop holds the root's latch. After it, the id may name another page, which is why
+        // nothing but the latch is looked at before `dropped`.
+        self.settled(tree.root);
+        if tree.dropped() <= self.time { Err(Refusal::Dropped) } else { Ok(()) }
+    }
+
+    #[inline(always)]
+    pub(super) fn root(self, tree: &Tree) -> Result<&'s Node, Refusal> {
+        self.ensure_exists(tree)?;
+        let directory = &self.store.directory;
+        let frame = directory.frame_at(tree.root, directory.page(tree.root), self.time);
+        // SAFETY: a root is a node, and the frame is the one for the pinned time.
+        Ok(unsafe { Node::new(frame) })
+    }
+
+    /// A child of a node that this reader found, which must not be on the lowest level.
+    #[inline(always)]
+    pub(super) fn inner(self, parent: &'s Node, index: usize) -> &'s Node {
+        assert!(parent.level() > 1);
+        // SAFETY: the level says that it is a node, and the frame is the one for the pinned time.
+        unsafe { Node::new(self.frame(parent.page(index))) }
+    }
+
+    /// # Safety
+    /// `id` is a child of a lowest-level node that this reader found.
+    #[inline(always)]
+    pub(super) unsafe fn leaf(self, id: PageId) -> Leaf<'s> {
+        // SAFETY: it is a leaf, and the frame is the one for the pinned time.
+        unsafe { Leaf::new(self.frame(id)) }
+    }
+
+    /// The leaf page that covers `key`.
+    #[inline(always)]
+    pub(super) fn locate(self, root: &'s Node, key: &[u8]) -> PageId {
+        let mut node = root;
+        loop {
+            let index = node.route(key);
+            if node.level() == 1 {
+                return node.page(index);
+            }
+            node = self.inner(node, index);
+        }
+    }
+
+    #[inline(always)]
+    fn look_in(self, page: PageId, leaf: Leaf<'s>, key: &[u8], tag: Tag) -> Found<'s> {
+        let newest = leaf.find(key, tag).map(|(_, record)| record);
+        let visible =
+            newest.and_then(|newest| LockCheckDirectory::of(leaf).version_at(newest, self.time));
+        Found { value: visible.and_then(|record| record.value()), page, leaf }
+    }
+
+    #[inline]
+    pub(crate) fn get(self, tree: &Tree, key: &[u8], tag: Tag) -> Result<Found<'s>, Refusal> {
+        let page = self.locate(self.root(tree)?, key);
+        // SAFETY: `locate` returns a leaf of this reader's tree.
+        let leaf = unsafe { self.leaf(page) };
+        leaf.prefetch_for_find();
+        Ok(self.look_in(page, leaf, key, tag))
+    }
+
+    /// Looks up to [`Self::GROUP`] keys up a stage at a time, so that their cache misses overlap,
+    /// and passes each outcome on with the index of its key.
+    #[inline]
+    pub(crate) fn get_many(
+        self,
+        tree: &Tree,
+        keys: &[(&[u8], Tag)],
+        mut found: impl FnMut(usize, Found<'s>),
+    ) -> Result<(), Refusal> {
+        let root = self.root(tree)?;
+        let mut pages = [tree.root; Reader::GROUP];
+        let pages = &mut pages[..keys.len()];
+        for (page, (key, _)) in pages.iter_mut().zip(keys) {
+            *page = self.locate(root, key);
+            self.prefetch_entry(*page);
+        }
+        let mut leaves = [None; Reader::GROUP];
+        for (slot, &page) in leaves.iter_mut().zip(&*pages) {
+            // SAFETY: `locate` returns a leaf of this reader's tree.
+            slot.insert(unsafe { self.leaf(page) }).prefetch_for_find();
+        }
+        for (leaf, &(_, tag)) in leaves.iter().flatten().zip(keys) {
+            leaf.prefetch_tagged(tag);
+        }
+        for (index, (&leaf, &(key, tag))) in leaves.iter().flatten().zip(keys).enumerate() {
+            found(index, self.look_in(pages[index], leaf, key, tag));
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch_entry(self, id: PageId) {
+        bytes::prefetch(std::ptr::from_ref(self.store.directory.page(id)).cast(), 1);
+    }
+
+    /// A cursor at the first slot within `start`, going in `direction`.
+    #[inline]
+    pub(crate) fn cursor(
+        self,
+        tree: &Tree,
+        start: Bound<&[u8]>,
+        direction: Direction,
+    ) -> Result<Cursor<'s>, Refusal> {
+        Ok(Cursor::new(self, self.root(tree)?, start, direction))
+    }
+
+    /// The page check: whether any commit after `since` has touched the page.
+    #[inline]
+    pub(crate) fn page_changed(self, page: PageId, since: Timestamp) -> bool {
+        self.settled(page).stamp() > since
+    }
+
+    /// The item check: whether a commit after `since`, up to the reader's time, wrote `key`.
+    /// A read-write transaction that began no later than `since` must be running.
+    pub(crate) fn key_written(
+        self,
+        tree: &Tree,
+        key: &[u8],
+        tag: Tag,
+        since: Timestamp,
+    ) -> Result<bool, Refusal> {
+        // SAFETY: `locate` returns a leaf of this reader's tree.
+        let leaf = unsafe { self.leaf(self.locate(self.root(tree)?, key)) };
+        let entries = LockCheckDirectory::of(leaf);
+        Ok(leaf
+            .find(key, tag)
+            .is_some_and(|(slot, _)| entries.written_between(slot, since, self.time)))
+    }
+
+    /// Both checks for a range: the first key in it that was written, as for [`Self::key_written`].
+    pub(crate) fn first_written(
+        self,
+        tree: &Tree,
+        (lower, upper): (Bound<&[u8]>, Bound<&[u8]>),
+        since: Timestamp,
+    ) -> Result<Option<&'s [u8]>, Refusal> {
+        Ok(self.cursor(tree, lower, Direction::Forward)?.first_written(upper, since))
+    }
+}

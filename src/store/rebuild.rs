@@ -1,0 +1,169 @@
+//! Turns full or sparse leaves into fresh ones: compaction, splitting and merging.
+
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::batch::Swing;
+use super::bytes;
+use super::geometry::Geometry;
+use super::leaf::Leaf;
+use super::leaf_builder::{self, Row};
+use super::lock_check_directory::LockCheckDirectory;
+use super::node::Child;
+use super::restructure::Splice;
+use super::tidy::Untidy;
+use super::{Batch, Change, PageId, Refusal, Tree};
+use crate::Timestamp;
+use crate::sync::Ordering::Relaxed;
+
+/// Appends the rows of `leaf` that the next frame needs to `rows`, with `changes` applied.
+///
+/// If the changes look like the next step of an ascending run of keys, returns the index of the
+/// row after them.
+pub(super) fn gather<'s>(
+    leaf: Leaf<'s>,
+    changes: &'s [Change<'s>],
+    horizon: Timestamp,
+    rows: &mut Vec<Row<'s>>,
+) -> Option<usize> {
+    leaf.prefetch_all();
+    rows.reserve(usize::from(leaf.meta().slots.load(Relaxed)) + changes.len());
+    let entries = LockCheckDirectory::of(leaf);
+    let mut pending = changes.iter().peekable();
+    let mut after_latest = false;
+    let mut run_end = None;
+    for slot in leaf.slots() {
+        let record = leaf.newest(slot);
+        let mut replaced = false;
+        while let Some(change) = pending.peek() {
+            match bytes::compare(change.key, record.key()) {
+                Ordering::Less => run_end = after_latest.then_some(rows.len() + 1),
+                Ordering::Equal => replaced = true,
+                Ordering::Greater => break,
+            }
+            rows.extend(pending.next().map(Row::new));
+        }
+        if !replaced && let Some(age) = entries.carried(record, horizon) {
+            rows.push(Row::kept(record, age, leaf.tag(slot)));
+        }
+        after_latest = leaf.is_latest(slot);
+    }
+    if pending.peek().is_some() {
+        rows.extend(pending.map(Row::new));
+        run_end = (after_latest || rows.len() == changes.len()).then_some(rows.len());
+    }
+    run_end
+}
+
+/// Where each new leaf ends among `rows`.
+///
+/// Rows are shared out evenly, except behind an ascending run: nothing more will be inserted
+/// there, so half-empty pages would stay half empty.
+fn cuts(rows: &[Row<'_>], run_end: Option<usize>, geometry: &Geometry) -> SmallVec<[usize; 4]> {
+    let total: usize = rows.iter().map(|row| row.weight(geometry)).sum();
+    let mut cuts = SmallVec::new();
+    if total > geometry.split_weight() {
+        let leaves = total.div_ceil(geometry.fill_weight());
+        let share = if run_end.is_some() { geometry.fill_weight() } else { total.div_ceil(leaves) };
+        let (mut filled, mut boundary) = (0, share);
+        for (index, row) in rows.iter().enumerate() {
+            let weight = row.weight(geometry);
+            // Ending a leaf with the run keeps later rows from riding along ahead of it.
+            let ends_run =
+                run_end == Some(index) && cuts.is_empty() && filled >= geometry.sparse_weight();
+            if ends_run {
+                cuts.push(index);
+                boundary = filled + share;
+            } else if filled + weight / 2 > boundary {
+                cuts.push(index);
+                boundary += share;
+            }
+            filled += weight;
+        }
+    }
+    cuts.push(rows.len());
+    cuts
+}
+
+impl<'s> Batch<'s> {
+    /// Stages a latched leaf's replacement. If that takes several pages, returns what their
+    /// parent has to change.
+    pub(super) fn rebuild(
+        &mut self,
+        tree: &Arc<Tree>,
+        id: PageId,
+        leaf: Leaf<'s>,
+        changes: &'s [Change<'s>],
+    ) -> Result<Option<Splice<'s>>, Refusal> {
+        let geometry = &self.store.geometry;
+        let mut rows = Vec::new();
+        let run_end = gather(leaf, changes, self.store.reclaimer.horizon(), &mut rows);
+        let cuts = cuts(&rows, run_end, geometry);
+        // A leaf that only grew is not merged, however small: it may be the tip of a run.
+        let watch = leaf.meta().queued.load(Relaxed)
+            || run_end.is_none()
+            || changes.iter().any(|change| change.value.is_none());
+        let watched = watch.then_some(tree);
+        if cuts.len() > 1 {
+            self.swings.push(Swing::End(id));
+            let added = self.create_leaves(watched, &rows, &cuts, changes[0].key)?;
+            return Ok(Some(Splice { key: changes[0].key, neighbours: (0, 0), added }));
+        }
+        let frame = self.store.pool.allocate()?;
+        // SAFETY: the frame is fresh from the pool, and stays this batch's until it is installed.
+        let leaf = unsafe {
+            leaf_builder::build(frame, &rows, geometry);
+            Leaf::new(frame)
+        };
+        self.swings.push(Swing::Replace(id, frame));
+        self.untidy.extend(
+            watched.and_then(|tree| Untidy::if_sparse(tree, leaf, changes[0].key, geometry)),
+        );
+        Ok(None)
+    }
+
+    /// Stages new leaves in place of several, whose range includes `key`.
+    pub(super) fn merge(
+        &mut self,
+        tree: &Arc<Tree>,
+        rows: &[Row<'s>],
+        key: &[u8],
+    ) -> Result<Vec<Child<'s>>, Refusal> {
+        self.create_leaves(Some(tree), rows, &cuts(rows, None, &self.store.geometry), key)
+    }
+
+    /// Stages a new page for each cut. Sparse ones are queued for merging if `watched` is given.
+    fn create_leaves(
+        &mut self,
+        watched: Option<&Arc<Tree>>,
+        rows: &[Row<'s>],
+        cuts: &[usize],
+        key: &[u8],
+    ) -> Result<Vec<Child<'s>>, Refusal> {
+        let geometry = &self.store.geometry;
+        let mut children = Vec::with_capacity(cuts.len());
+        let mut start = 0;
+        for &end in cuts {
+            let (page, frame) = self.store.allocate_page()?;
+            // SAFETY: the frame is fresh from the pool, and stays this batch's until it is installed.
+            let leaf = unsafe {
+                leaf_builder::build(frame, &rows[start..end], geometry);
+                Leaf::new(frame)
+            };
+            self.swings.push(Swing::Create(page, frame));
+            let key = rows.get(start).map_or(key, |row| row.key);
+            self.untidy
+                .extend(watched.and_then(|tree| Untidy::if_sparse(tree, leaf, key, geometry)));
+            let lower_bound = if start == 0 {
+                &[]
+            } else {
+                bytes::separator(rows[start - 1].key, rows[start].key)
+            };
+            children.push(Child { lower_bound, page });
+            start = end;
+        }
+        Ok(children)
+    }
+}

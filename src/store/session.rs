@@ -1,0 +1,199 @@
+//! A running transaction's hold on the store.
+//!
+//! A session must keep the engine alive, but counting sessions in an `Arc` would make every
+//! thread write one cache line twice for each transaction. Its slot in the commit check table
+//! does the job instead: when the [`Owner`] goes, it hands a count to each slot that is in use.
+
+use std::any::Any;
+use std::cell::Cell;
+use std::marker::PhantomData;
+use std::ptr::NonNull;
+use std::sync::Arc;
+
+use super::commit_check_table::{Departure, Slot, SlotId};
+use super::{Batch, Geometry, Reader, Store};
+use crate::Timestamp;
+
+struct Shared<Host> {
+    store: Store,
+    host: Host,
+}
+
+/// Owns a store and the state of the layers above it, and starts sessions.
+pub(crate) struct Owner<Host: Send + Sync>(Arc<Shared<Host>>);
+
+/// What a session is for.
+pub(crate) trait Role {
+    const WRITES: bool;
+}
+
+/// The role of a snapshot.
+pub(crate) struct Reading;
+
+/// The role of a read-write transaction, which only one thread at a time may use.
+pub(crate) struct Writing(PhantomData<Cell<()>>);
+
+impl Role for Reading {
+    const WRITES: bool = false;
+}
+
+impl Role for Writing {
+    const WRITES: bool = true;
+}
+
+/// Pins one timestamp, so that everything visible at it stays in memory, and keeps the engine
+/// alive. Leaking a session leaks both, and is otherwise harmless.
+pub(crate) struct Session<Host: Send + Sync, R: Role> {
+    shared: NonNull<Shared<Host>>,
+    slot: NonNull<Slot>,
+    id: SlotId,
+    snapshot: Timestamp,
+    /// Whether this session's commits have left enough behind to clean up.
+    chores: bool,
+    role: PhantomData<R>,
+}
+
+// SAFETY: a session is a shared reference to `Shared`, which is `Sync`, plus its own slot.
+unsafe impl<Host: Send + Sync, R: Role> Send for Session<Host, R> {}
+// SAFETY: through `&self`, a reading session only reads.
+unsafe impl<Host: Send + Sync> Sync for Session<Host, Reading> {}
+
+impl<Host: Send + Sync> Owner<Host> {
+    pub(crate) fn new(geometry: Geometry, host: Host) -> Self {
+        Self(Arc::new(Shared { store: Store::new(geometry), host }))
+    }
+
+    #[inline]
+    pub(crate) fn store(&self) -> &Store {
+        &self.0.store
+    }
+
+    #[inline]
+    pub(crate) fn host(&self) -> &Host {
+        &self.0.host
+    }
+
+    #[inline(always)]
+    pub(crate) fn begin<R: Role>(&self) -> Session<Host, R> {
+        let (id, slot, snapshot) = self.0.store.commits.enter(R::WRITES);
+        // SAFETY: an `Arc` is never null.
+        let shared = unsafe { NonNull::new_unchecked(Arc::as_ptr(&self.0).cast_mut()) };
+        Session { shared, slot: slot.into(), id, snapshot, chores: false, role: PhantomData }
+    }
+}
+
+impl<Host: Send + Sync> Drop for Owner<Host> {
+    fn drop(&mut self) {
+        // No session can begin any more, since that takes a reference to the owner.
+        for slot in self.0.store.commits.slots() {
+            let count = Arc::clone(&self.0);
+            if slot.orphan() {
+                std::mem::forget(count);
+            }
+        }
+    }
+}
+
+impl<Host: Send + Sync, R: Role> Session<Host, R> {
+    #[inline(always)]
+    fn shared(&self) -> &Shared<Host> {
+        // SAFETY: while the slot is in use, either the owner or the slot holds a count.
+        unsafe { self.shared.as_ref() }
+    }
+
+    #[inline(always)]
+    fn slot(&self) -> &Slot {
+        // SAFETY: slots live as long as the store.
+        unsafe { self.slot.as_ref() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn store(&self) -> &Store {
+        &self.shared().store
+    }
+
+    #[inline(always)]
+    pub(crate) fn host(&self) -> &Host {
+        &self.shared().host
+    }
+
+    #[inline(always)]
+    pub(crate) fn snapshot(&self) -> Timestamp {
+        self.snapshot
+    }
+
+    /// Reads the store as of the session's snapshot.
+    #[inline(always)]
+    pub(crate) fn reader(&self) -> Reader<'_> {
+        // SAFETY: the slot pins the snapshot until the session is next borrowed mutably.
+        unsafe { Reader::new(self.store(), self.snapshot) }
+    }
+
+    /// Frees what nobody can see any more and, for a writer, merges sparse pages.
+    #[cold]
+    pub(crate) fn clean_up(&mut self) {
+        // Each round can make work for the next; the limit keeps others' work from holding us.
+        const ROUNDS: usize = 16;
+        self.chores = false;
+        for _ in 0..ROUNDS {
+            self.snapshot = self.store().commits.refresh(self.slot());
+            self.store().reclaim();
+            if !R::WRITES || !self.store().tidy(self.reader(), self.id, self.slot()) {
+                return;
+            }
+        }
+    }
+}
+
+impl<Host: Send + Sync> Session<Host, Writing> {
+    /// Reads the store as of now, keeping everything read so far pinned too.
+    pub(crate) fn reader_at_present(&self) -> Reader<'_> {
+        let now = self.store().commits.reach_present(self.slot());
+        // SAFETY: the slot now pins this time as well, until the session is borrowed mutably.
+        unsafe { Reader::new(self.store(), now) }
+    }
+
+    /// Runs one commit attempt. Whatever `attempt` staged and did not install is undone.
+    #[inline(always)]
+    pub(crate) fn commit<'s, T>(
+        &'s mut self,
+        attempt: impl FnOnce(&mut Batch<'s>, &'s Host) -> T,
+    ) -> T {
+        // SAFETY: as in `shared` and `slot`; taken from the pointers so that `chores` stays free.
+        let (shared, slot) = unsafe { (self.shared.as_ref(), self.slot.as_ref()) };
+        // SAFETY: the slot pins the snapshot for all of `'s`.
+        let mut batch =
+            Batch::new(unsafe { Reader::new(&shared.store, self.snapshot) }, self.id, slot);
+        let result = attempt(&mut batch, &shared.host);
+        self.chores |= batch.left_chores();
+        result
+    }
+
+    /// Takes the buffers that the slot's last owner left, if it left any.
+    #[inline(always)]
+    pub(crate) fn take_spare<T: Any>(&mut self) -> Option<Box<T>> {
+        // SAFETY: the slot is this session's, and the session is borrowed mutably.
+        unsafe { &mut *self.slot().spare.get() }.take()?.downcast().ok()
+    }
+
+    #[inline(always)]
+    pub(crate) fn leave_spare(&mut self, spare: Box<dyn Any + Send>) {
+        // SAFETY: as in `take_spare`.
+        unsafe { *self.slot().spare.get() = Some(spare) };
+    }
+}
+
+impl<Host: Send + Sync, R: Role> Drop for Session<Host, R> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let mut departure = if self.chores { Departure::Chores } else { self.slot().leave(true) };
+        if let Departure::Chores = departure {
+            self.clean_up();
+            departure = self.slot().leave(false);
+        }
+        if let Departure::Orphan = departure {
+            // SAFETY: the owner gave this slot a count, and the session is not used again.
+            unsafe { Arc::decrement_strong_count(self.shared.as_ptr()) };
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Merges the pages that removals have left sparse.
+//!
+//! The commit that empties a page cannot also drop it, because running transactions still need
+//! its lock-check entries. It queues the page instead. Once those transactions have ended, the
+//! next writer to clean up merges it in a commit of its own, which changes no row.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::batch::Swing;
+use super::commit_check_table::{Slot, SlotId};
+use super::geometry::Geometry;
+use super::leaf::Leaf;
+use super::rebuild::gather;
+use super::restructure::Splice;
+use super::{Batch, Reader, Refusal, Store, Tree};
+use crate::Timestamp;
+use crate::sync::Mutex;
+use crate::sync::Ordering::Relaxed;
+
+/// The most leaves that one merge takes in.
+const LONGEST_RUN: usize = 32;
+/// A transaction that holds back this many pages is asked to merge them when it ends.
+const BACKLOG: usize = 16;
+
+/// A sparse page, named by one of its keys because it may be split or merged in the meantime.
+pub(super) struct Untidy {
+    tree: Arc<Tree>,
+    key: Box<[u8]>,
+}
+
+impl Untidy {
+    /// Marks a latched or unpublished leaf as queued, if it is sparse and was not queued before.
+    #[inline]
+    pub(super) fn if_sparse(
+        tree: &Arc<Tree>,
+        leaf: Leaf<'_>,
+        key: &[u8],
+        geometry: &Geometry,
+    ) -> Option<Self> {
+        (leaf.live_weight() < geometry.sparse_weight() && !leaf.meta().queued.swap(true, Relaxed))
+            .then(|| Self { tree: Arc::clone(tree), key: key.into() })
+    }
+}
+
+/// Sparse pages with the commits that left them so, roughly oldest first.
+pub(super) struct TidyQueue(Mutex<VecDeque<(Timestamp, Untidy)>>);
+
+impl TidyQueue {
+    pub(super) fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    pub(super) fn push(&self, pages: impl IntoIterator<Item = Untidy>, committed: Timestamp) {
+        self.0.lock().extend(pages.into_iter().map(|page| (committed, page)));
+    }
+
+    pub(super) fn is_backed_up_behind(&self, snapshot: Timestamp) -> bool {
+        let queue = self.0.lock();
+        queue.len() >= BACKLOG && queue.back().is_some_and(|&(committed, _)| committed > snapshot)
+    }
+
+    fn take_due(&self, horizon: Timestamp) -> Vec<Untidy> {
+        let mut queue = self.0.lock();
+        let due = queue.iter().take_while(|&&(committed, _)| committed <= horizon).count();
+        let due = queue.drain(..due).map(|(_, page)| page).collect();
+        if queue.is_empty() {
+            queue.shrink_to(BACKLOG);
+        }
+        due
+    }
+}
+
+enum Outcome {
+    Merged,
+    Unneeded,
+    /// A committer holds one of the pages.
+    Busy,
+}
+
+impl Store {
+    /// Merges the queued pages whose removals nobody needs to know of any more. Returns whether
+    /// it merged any.
+    pub(super) fn tidy(&self, reader: Reader<'_>, id: SlotId, slot: &Slot) -> bool {
+        let mut merged = false;
+        for page in self.untidy.take_due(self.reclaimer.horizon()) {
+            match merge_around(Batch::new(reader, id, slot), &page) {
+                Ok(Outcome::Merged) => merged = true,
+                Ok(Outcome::Unneeded) | Err(Refusal::Dropped) => {}
+                Ok(Outcome::Busy) | Err(Refusal::OutOfMemory) => {
+                    self.untidy.push([page], self.commits.now())
+                }
+            }
+        }
+        merged
+    }
+}
+
+fn merge_around<'s>(
+    mut batch: Batch<'s>,
+    Untidy { tree, key }: &'s Untidy,
+) -> Result<Outcome, Refusal> {
+    batch.lock_structure(tree)?;
+    // SAFETY: the structure lock is held.
+    let mut parent = unsafe { batch.current_node(tree.root) };
+    while parent.level() > 1 {
+        // SAFETY: the structure lock is held, and the level says that the child is a node.
+        parent = unsafe { batch.current_node(parent.page(parent.route(key))) };
+    }
+    if parent.len() == 1 {
+        // The tree's only leaf stays marked, so that removals from it stop queueing it.
+        return Ok(Outcome::Unneeded);
+    }
+    let index = parent.route(key);
+    let Some(leaf) = batch.try_latch_leaf(parent, index) else {
+        return Ok(Outcome::Busy);
+    };
+    let sparse = batch.store.geometry.sparse_weight();
+    if leaf.live_weight() >= sparse {
+        leaf.meta().queued.store(false, Relaxed);
+        return Ok(Outcome::Unneeded);
+    }
+
+    // Take in neighbours until the result is no longer sparse.
+    let mut run = index..index + 1;
+    let mut leaves = VecDeque::from([leaf]);
+    let mut weight = leaf.live_weight();
+    while weight < sparse && run.len() < parent.len().min(LONGEST_RUN) {
+        let rightwards = run.end < parent.len();
+        let Some(leaf) =
+            batch.try_latch_leaf(parent, if rightwards { run.end } else { run.start - 1 })
+        else {
+            return Ok(Outcome::Busy);
+        };
+        weight += leaf.live_weight();
+        if rightwards {
+            leaves.push_back(leaf);
+            run.end += 1;
+        } else {
+            leaves.push_front(leaf);
+            run.start -= 1;
+        }
+    }
+
+    let mut rows = Vec::new();
+    let horizon = batch.store.reclaimer.horizon();
+    for leaf in leaves {
+        gather(leaf, &[], horizon, &mut rows);
+    }
+    batch.swings.extend(run.clone().map(|index| Swing::End(parent.page(index))));
+    let added = batch.merge(tree, &rows, key)?;
+    batch.restructure(
+        tree,
+        vec![Splice { key, neighbours: (index - run.start, run.end - index - 1), added }],
+    )?;
+    batch.draw();
+    batch.install();
+    Ok(Outcome::Merged)
+}

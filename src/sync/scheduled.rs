@@ -1,0 +1,120 @@
+//! The primitives of [`super`] under the model checker.
+//!
+//! Atomics live inside frames, so they have to keep the layout of the real ones. Each is a real
+//! atomic that lets the scheduler switch threads before every operation.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::PoisonError;
+use std::sync::atomic::{self, Ordering};
+use std::time::Duration;
+
+pub(crate) use shuttle::hint::spin_loop;
+pub(crate) use shuttle::thread;
+
+pub(crate) const SPINS: u32 = 1;
+
+fn switch() {
+    // Switching away from a panicking thread would bury the failure under others.
+    if !std::thread::panicking() {
+        thread::sleep(Duration::ZERO);
+    }
+}
+
+macro_rules! operations {
+    ($($name:ident($($argument:ident: $type:ty),*) -> $output:ty;)*) => {
+        $(pub(crate) fn $name(&self, $($argument: $type),*) -> $output {
+            switch();
+            self.0.$name($($argument),*)
+        })*
+    };
+}
+
+macro_rules! atomics {
+    ($($name:ident $(<$generic:ident>)?: $type:ty { $($extra:tt)* })*) => {$(
+        #[derive(Default)]
+        #[repr(transparent)]
+        pub(crate) struct $name$(<$generic>)?(atomic::$name$(<$generic>)?);
+
+        #[allow(dead_code, reason = "not every width needs every operation")]
+        impl$(<$generic>)? $name$(<$generic>)? {
+            pub(crate) fn new(value: $type) -> Self {
+                Self(atomic::$name::new(value))
+            }
+
+            operations! {
+                load(order: Ordering) -> $type;
+                store(value: $type, order: Ordering) -> ();
+                swap(value: $type, order: Ordering) -> $type;
+                compare_exchange(old: $type, new: $type, success: Ordering, failure: Ordering) -> Result<$type, $type>;
+                fetch_update(success: Ordering, failure: Ordering, update: impl FnMut($type) -> Option<$type>) -> Result<$type, $type>;
+                $($extra)*
+            }
+        }
+    )*};
+}
+
+atomics! {
+    AtomicBool: bool {}
+    AtomicPtr<T>: *mut T {}
+    AtomicU8: u8 {}
+    AtomicU16: u16 {}
+    AtomicU32: u32 {
+        fetch_add(value: u32, order: Ordering) -> u32;
+        fetch_sub(value: u32, order: Ordering) -> u32;
+    }
+    AtomicU64: u64 {
+        fetch_add(value: u64, order: Ordering) -> u64;
+        fetch_sub(value: u64, order: Ordering) -> u64;
+        fetch_max(value: u64, order: Ordering) -> u64;
+        fetch_or(value: u64, order: Ordering) -> u64;
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Mutex<T>(shuttle::sync::Mutex<T>);
+
+/// Empty only while a condition variable has the lock.
+pub(crate) struct MutexGuard<'a, T>(Option<shuttle::sync::MutexGuard<'a, T>>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        MutexGuard(Some(self.0.lock().unwrap_or_else(PoisonError::into_inner)))
+    }
+}
+
+impl<T> Deref for MutexGuard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        self.0.as_ref().expect("the lock is held")
+    }
+}
+
+impl<T> DerefMut for MutexGuard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        self.0.as_mut().expect("the lock is held")
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Condvar(shuttle::sync::Condvar);
+
+impl Condvar {
+    pub(crate) fn new() -> Self {
+        Self::default()
+    }
+
+    pub(crate) fn wait<T>(&self, guard: &mut MutexGuard<'_, T>) {
+        guard.0 =
+            guard.0.take().map(|held| self.0.wait(held).unwrap_or_else(PoisonError::into_inner));
+    }
+
+    /// Time does not pass in the model, so a lost wake-up shows as a deadlock.
+    pub(crate) fn wait_for<T>(&self, guard: &mut MutexGuard<'_, T>, _: Duration) {
+        self.wait(guard);
+    }
+
+    pub(crate) fn notify_all(&self) {
+        self.0.notify_all();
+    }
+}

@@ -1,0 +1,132 @@
+//! Typed handles to tables, and the conversion between their types and stored bytes.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::ops::RangeBounds;
+use std::sync::Arc;
+
+use crate::txn::{KeyBuffer, KeyRange, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableState};
+use crate::{Encoder, Error, Key, Result, Value};
+
+/// A handle to an ordered map from `K` to `V`, made by [`Database::table`](crate::Database::table).
+///
+/// It is cheap to clone, and does not keep the database open. Rows are read and written through a
+/// [`Transaction`](crate::Transaction) or a [`Snapshot`](crate::Snapshot).
+pub struct Table<K, V> {
+    pub(crate) state: Arc<TableState>,
+    types: PhantomData<fn() -> (K, V)>,
+}
+
+impl<K, V> Table<K, V> {
+    /// The name that the table was opened with.
+    pub fn name(&self) -> &str {
+        &self.state.name
+    }
+}
+
+#[inline(always)]
+fn with_encoded<K: Key, T>(key: &K::View<'_>, then: impl FnOnce(&[u8]) -> T) -> T {
+    let mut encoder;
+    then(match K::as_bytes(key) {
+        Some(bytes) => bytes,
+        None => {
+            encoder = Encoder::new();
+            K::encode(key, &mut encoder);
+            encoder.as_bytes()
+        }
+    })
+}
+
+impl<K: Key, V: Value> Table<K, V> {
+    pub(crate) fn new(state: Arc<TableState>) -> Self {
+        state.describe.get_or_init(|| |bytes| K::decode(bytes).ok().map(|key| format!("{key:?}")));
+        Self { state, types: PhantomData }
+    }
+
+    #[inline(always)]
+    pub(crate) fn ensure_key_fits(&self, key: &[u8]) -> Result<()> {
+        if key.len() <= MAX_KEY_BYTES {
+            Ok(())
+        } else {
+            Err(Error::key_too_large(self.name(), key.len()))
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn with_key<T>(
+        &self,
+        key: &K::View<'_>,
+        then: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        with_encoded::<K, _>(key, |key| self.ensure_key_fits(key).and_then(|()| then(key)))
+    }
+
+    #[inline(always)]
+    pub(crate) fn with_value<T>(
+        &self,
+        key: &[u8],
+        value: &V::View<'_>,
+        then: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        let mut encoder;
+        let bytes = match V::as_bytes(value) {
+            Some(bytes) => bytes,
+            None => {
+                encoder = Encoder::new();
+                V::encode(value, &mut encoder).map_err(|cause| {
+                    Error::codec("encode the value of", &self.state, key, &cause)
+                })?;
+                encoder.as_bytes()
+            }
+        };
+        if bytes.len() <= MAX_VALUE_BYTES {
+            then(bytes)
+        } else {
+            Err(Error::value_too_large(&self.state, key, bytes.len()))
+        }
+    }
+
+    #[inline]
+    pub(crate) fn encode_range<'k>(range: &impl RangeBounds<K::View<'k>>) -> KeyRange {
+        let encode = |key| with_encoded::<K, _>(key, KeyBuffer::from_slice);
+        KeyRange { lower: range.start_bound().map(encode), upper: range.end_bound().map(encode) }
+    }
+}
+
+#[inline(always)]
+pub(crate) fn decode_key<'a, K: Key>(table: &TableState, key: &'a [u8]) -> Result<K::View<'a>> {
+    K::decode(key).map_err(|cause| Error::codec("decode", table, key, &cause))
+}
+
+#[inline(always)]
+pub(crate) fn decode_value<'a, V: Value>(
+    table: &TableState,
+    key: &[u8],
+    value: &'a [u8],
+) -> Result<V::View<'a>> {
+    V::decode(value).map_err(|cause| Error::codec("decode the value of", table, key, &cause))
+}
+
+impl<K, V> Clone for Table<K, V> {
+    fn clone(&self) -> Self {
+        Self { state: Arc::clone(&self.state), types: PhantomData }
+    }
+}
+
+impl<K, V> fmt::Debug for Table<K, V> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("Table").field(&self.name()).finish()
+    }
+}
+
+/// A table's name and types, as [`Database::tables`](crate::Database::tables) lists them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TableInfo {
+    /// The table's name.
+    pub name: String,
+    /// The [stable name](Key::type_name) of its key type.
+    pub key_type: String,
+    /// The [stable name](Value::type_name) of its value type.
+    pub value_type: String,
+}

@@ -1,0 +1,104 @@
+//! Read-write transactions.
+
+use std::fmt;
+use std::ops::RangeBounds;
+
+use crate::readable::{Sealed, reading_methods};
+use crate::txn::{Source, Txn};
+use crate::{Key, Readable, Result, Table, Timestamp, Value};
+
+/// A strictly serializable read-write transaction. Dropping it rolls it back.
+///
+/// It reads one consistent state plus its own writes, and takes no lock before it commits. Most
+/// programs get one from [`Database::write`](crate::Database::write), which also retries it.
+///
+/// Writing takes `&self`, and whatever was read stays valid and unchanged until the transaction
+/// ends. It can move to another thread, but not be shared between threads.
+///
+/// ```
+/// # let db = pagewise::Database::in_memory();
+/// let accounts = db.table::<String, i64>("accounts")?;
+/// let tx = db.begin();
+/// tx.insert(&accounts, "alice", 0)?;
+/// tx.insert(&accounts, "bob", 7)?;
+/// for row in tx.range(&accounts, "a".."m") {
+///     let (name, balance) = row?;
+///     if balance == 0 {
+///         tx.remove(&accounts, name)?;
+///     }
+/// }
+/// tx.commit()?;
+/// assert_eq!(db.snapshot().get_many(&accounts, ["alice", "bob"])?, [None, Some(7)]);
+/// # Ok::<(), pagewise::Error>(())
+/// ```
+#[must_use = "a transaction that is not committed is rolled back"]
+pub struct Transaction(pub(crate) Txn);
+
+impl Transaction {
+    reading_methods!(pub);
+
+    /// Sets the value of `key`. This does not read the row, so it never causes a conflict for this
+    /// transaction.
+    #[inline]
+    pub fn insert<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        key: K::View<'_>,
+        value: V::View<'_>,
+    ) -> Result<()> {
+        self.0.engine().catalog.ensure_owns(&table.state)?;
+        table.with_key(&key, |key| {
+            table.with_value(key, &value, |value| self.0.write(&table.state, key, Some(value)))
+        })
+    }
+
+    /// Removes the row with this key, if there is one. Like [`insert`](Self::insert), it does not
+    /// read the row, and it counts as a write of the key either way.
+    #[inline]
+    pub fn remove<K: Key, V: Value>(&self, table: &Table<K, V>, key: K::View<'_>) -> Result<()> {
+        self.0.engine().catalog.ensure_owns(&table.state)?;
+        table.with_key(&key, |key| self.0.write(&table.state, key, None))
+    }
+
+    /// Removes all rows whose keys are in `range`, and returns how many there were. This reads the
+    /// range, so a concurrent write into it is a conflict.
+    pub fn remove_range<'k, K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        range: impl RangeBounds<K::View<'k>>,
+    ) -> Result<usize> {
+        self.0.remove_range(&table.state, Table::<K, V>::encode_range(&range))
+    }
+
+    /// Makes all of the transaction's writes visible at once, and returns its place in the serial
+    /// order. A transaction that wrote nothing always commits, at the timestamp that it read.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Conflict`](crate::Error::Conflict) if a key or range that it read has been written
+    /// since it began.
+    #[inline]
+    pub fn commit(mut self) -> Result<Timestamp> {
+        self.0.commit()
+    }
+}
+
+impl Sealed for Transaction {
+    type Source = Txn;
+
+    #[inline(always)]
+    fn source(&self) -> &Txn {
+        &self.0
+    }
+}
+
+impl Readable for Transaction {}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Transaction")
+            .field("began", &self.0.snapshot())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,74 @@
+//! Transactions over untyped bytes: what each has read and written, and whether it may commit.
+//!
+//! A transaction reads the store as of its snapshot and keeps its reads and writes to itself. Only
+//! [`commit`] touches anything shared. It succeeds if nothing that was read has been written
+//! since, so the transaction could as well have run at the instant of its commit timestamp.
+
+mod catalog;
+mod claims;
+mod commit;
+mod read_set;
+mod scan;
+mod state;
+mod write_set;
+
+use std::ops::Bound;
+use std::time::Duration;
+
+pub(crate) use catalog::{Catalog, TableState, drop_table};
+pub(crate) use scan::{Scan, Source};
+pub(crate) use state::Txn;
+
+use claims::Claims;
+
+pub(crate) const MAX_KEY_BYTES: usize = 4 << 10;
+pub(crate) const MAX_VALUE_BYTES: usize = 1 << 30;
+
+/// An owned key. Most need no allocation.
+pub(crate) type KeyBuffer = smallvec::SmallVec<[u8; 32]>;
+
+/// A range of encoded keys.
+#[derive(Clone)]
+pub(crate) struct KeyRange {
+    pub(crate) lower: Bound<KeyBuffer>,
+    pub(crate) upper: Bound<KeyBuffer>,
+}
+
+impl KeyRange {
+    /// The keys that start with `prefix`.
+    pub(crate) fn with_prefix(prefix: &[u8]) -> Self {
+        let upper =
+            prefix.iter().rposition(|&byte| byte != u8::MAX).map_or(Bound::Unbounded, |last| {
+                let mut next = KeyBuffer::from_slice(&prefix[..=last]);
+                next[last] += 1;
+                Bound::Excluded(next)
+            });
+        Self { lower: Bound::Included(KeyBuffer::from_slice(prefix)), upper }
+    }
+
+    #[inline]
+    fn bounds(&self) -> (Bound<&[u8]>, Bound<&[u8]>) {
+        (borrowed(&self.lower), borrowed(&self.upper))
+    }
+
+    fn contains(&self, key: &[u8]) -> bool {
+        std::ops::RangeBounds::<[u8]>::contains(&self.bounds(), key)
+    }
+}
+
+#[inline(always)]
+fn borrowed(bound: &Bound<KeyBuffer>) -> Bound<&[u8]> {
+    bound.as_ref().map(KeyBuffer::as_slice)
+}
+
+/// What all transactions of a database share, besides its store.
+pub(crate) struct Engine {
+    pub(crate) catalog: Catalog,
+    claims: Claims,
+}
+
+impl Engine {
+    pub(crate) fn new(claim_timeout: Duration) -> Self {
+        Self { catalog: Catalog::new(), claims: Claims::new(claim_timeout) }
+    }
+}

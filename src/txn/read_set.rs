@@ -1,0 +1,135 @@
+//! What a transaction has read, and whether any of it has been written since.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::state::TableIndex;
+use super::{KeyBuffer, KeyRange, TableState};
+use crate::store::{self, Direction, PageId, Reader, Tag};
+use crate::{Error, Result, Timestamp};
+
+/// A write usually follows the read of the same key by no more than this many others.
+const RECENT: usize = 4;
+/// Buffers for more items than this are not kept for the next transaction.
+pub(super) const KEPT_ITEMS: usize = 256;
+
+/// A key that was looked up, whether or not it was there.
+struct KeyRead {
+    start: usize,
+    table: TableIndex,
+    page: PageId,
+    length: u16,
+    tag: Tag,
+}
+
+/// Names one end of one scan.
+#[derive(Clone, Copy)]
+pub(super) struct ScanId(usize);
+
+#[derive(Default)]
+pub(super) struct ReadSet {
+    keys: Vec<KeyRead>,
+    key_bytes: Vec<u8>,
+    ranges: Vec<(TableIndex, KeyRange)>,
+}
+
+impl ReadSet {
+    #[inline]
+    pub(super) fn add_key(&mut self, table: TableIndex, key: &[u8], tag: Tag, page: PageId) {
+        self.keys.push(KeyRead {
+            start: self.key_bytes.len(),
+            table,
+            page,
+            length: key.len() as u16,
+            tag,
+        });
+        self.key_bytes.extend_from_slice(key);
+    }
+
+    #[inline]
+    pub(super) fn key_count(&self) -> usize {
+        self.keys.len()
+    }
+
+    #[inline]
+    fn key(&self, read: &KeyRead) -> &[u8] {
+        &self.key_bytes[read.start..][..read.length.into()]
+    }
+
+    /// The page in which `key` was just looked up, which saves its write a descent.
+    #[inline]
+    pub(super) fn recent_page(&self, table: TableIndex, key: &[u8], tag: Tag) -> Option<PageId> {
+        let mut recent = self.keys.iter().rev().take(RECENT);
+        recent
+            .find(|read| {
+                read.tag == tag && read.table == table && store::equal(self.key(read), key)
+            })
+            .map(|read| read.page)
+    }
+
+    pub(super) fn add_scan(&mut self, table: TableIndex, range: KeyRange) -> ScanId {
+        self.ranges.push((table, range));
+        ScanId(self.ranges.len() - 1)
+    }
+
+    /// Records how far a scan has got.
+    #[inline]
+    pub(super) fn extend_scan(
+        &mut self,
+        ScanId(index): ScanId,
+        direction: Direction,
+        reached: Bound<&[u8]>,
+    ) {
+        let range = &mut self.ranges[index].1;
+        let end = if direction == Direction::Forward { &mut range.upper } else { &mut range.lower };
+        match (end, reached) {
+            (Bound::Included(end), Bound::Included(key)) if end.len() == key.len() => {
+                end.copy_from_slice(key)
+            }
+            (end, _) => *end = reached.map(KeyBuffer::from_slice),
+        }
+    }
+
+    /// Fails if a commit after `snapshot`, up to the time of `present`, wrote anything in the set.
+    #[inline]
+    pub(super) fn validate(
+        &self,
+        tables: &[Arc<TableState>],
+        snapshot: Timestamp,
+        present: Reader<'_>,
+    ) -> Result<()> {
+        let mut exists = None;
+        for read in &self.keys {
+            let table = read.table.of(tables);
+            let refused = |refusal| table.refused(refusal);
+            if exists.replace(read.table) != Some(read.table) {
+                present.ensure_exists(&table.tree).map_err(refused)?;
+            }
+            if present.page_changed(read.page, snapshot)
+                && present
+                    .key_written(&table.tree, self.key(read), read.tag, snapshot)
+                    .map_err(refused)?
+            {
+                return Err(Error::conflict(table, self.key(read)));
+            }
+        }
+        for (table, range) in &self.ranges {
+            let table = table.of(tables);
+            let written = present.first_written(&table.tree, range.bounds(), snapshot);
+            if let Some(key) = written.map_err(|refusal| table.refused(refusal))? {
+                return Err(Error::conflict(table, key));
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn clear(&mut self) {
+        if self.keys.len() + self.ranges.len() + self.key_bytes.len() / 64 > KEPT_ITEMS {
+            *self = Self::default();
+        }
+        self.keys.clear();
+        self.key_bytes.clear();
+        self.ranges.clear();
+    }
+}

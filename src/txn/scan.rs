@@ -1,0 +1,229 @@
+//! Range scans: stored rows merged with the transaction's own, from either end.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::read_set::ScanId;
+use super::state::TableIndex;
+use super::write_set::{Mark, OwnRow};
+use super::{Engine, KeyRange, TableState, Txn, borrowed};
+use crate::store::{Cursor, Direction, Reader, Reading, Session, Tag};
+use crate::{Error, Result};
+
+/// Something to read from: a snapshot or a read-write transaction.
+pub(crate) trait Source {
+    fn engine(&self) -> &Engine;
+
+    fn reader(&self) -> Reader<'_>;
+
+    /// Itself, if its reads have to be recorded and its writes seen.
+    fn txn(&self) -> Option<&Txn>;
+
+    fn read(&self, table: &Arc<TableState>, key: &[u8]) -> Result<Option<&[u8]>>;
+
+    /// Reads up to [`Reader::GROUP`] keys at once.
+    fn read_group<'a>(
+        &'a self,
+        table: &Arc<TableState>,
+        keys: &[(&[u8], Tag)],
+        values: &mut [Option<&'a [u8]>],
+    ) -> Result<()>;
+}
+
+impl Source for Session<Engine, Reading> {
+    #[inline(always)]
+    fn engine(&self) -> &Engine {
+        self.host()
+    }
+
+    #[inline(always)]
+    fn reader(&self) -> Reader<'_> {
+        self.reader()
+    }
+
+    #[inline(always)]
+    fn txn(&self) -> Option<&Txn> {
+        None
+    }
+
+    #[inline]
+    fn read(&self, table: &Arc<TableState>, key: &[u8]) -> Result<Option<&[u8]>> {
+        match self.reader().get(&table.tree, key, Tag::of(key)) {
+            Ok(found) => Ok(found.value),
+            Err(refusal) => Err(table.refused(refusal)),
+        }
+    }
+
+    fn read_group<'a>(
+        &'a self,
+        table: &Arc<TableState>,
+        keys: &[(&[u8], Tag)],
+        values: &mut [Option<&'a [u8]>],
+    ) -> Result<()> {
+        let outcome =
+            self.reader().get_many(&table.tree, keys, |at, found| values[at] = found.value);
+        outcome.map_err(|refusal| table.refused(refusal))
+    }
+}
+
+type Row<'a> = (&'a [u8], &'a [u8]);
+
+/// One end of a scan.
+#[derive(Default)]
+struct End<'a> {
+    cursor: Option<Cursor<'a>>,
+    /// The last key that was passed, which is where the other end stops.
+    passed: Option<&'a [u8]>,
+    recorded: Option<ScanId>,
+    /// The next stored row and the next own row, once they have been looked for.
+    stored: Option<Option<Row<'a>>>,
+    own: Option<Option<OwnRow<'a>>>,
+}
+
+/// A double-ended scan of a range. It covers only as much of the range as it has returned.
+pub(crate) struct Scan<'a, 't, S> {
+    source: &'a S,
+    reader: Reader<'a>,
+    pub(crate) table: &'t Arc<TableState>,
+    range: KeyRange,
+    /// The transaction's writes to merge in, if it has any in this table.
+    own_writes: Option<(TableIndex, Mark)>,
+    ends: [End<'a>; 2],
+    finished: bool,
+}
+
+/// Where a walk in `direction` through `range` starts and stops.
+#[inline(always)]
+fn course(range: &KeyRange, direction: Direction) -> (Bound<&[u8]>, Bound<&[u8]>) {
+    match direction {
+        Direction::Forward => range.bounds(),
+        Direction::Backward => (borrowed(&range.upper), borrowed(&range.lower)),
+    }
+}
+
+#[inline(always)]
+fn next_stored<'a>(
+    cursor: &mut Cursor<'a>,
+    direction: Direction,
+    limit: Bound<&[u8]>,
+) -> Option<Row<'a>> {
+    loop {
+        let (key, value) = cursor.next().filter(|&(key, _)| direction.reaches(key, limit))?;
+        if let Some(value) = value {
+            return Some((key, value));
+        }
+    }
+}
+
+impl<'a, 't, S: Source> Scan<'a, 't, S> {
+    #[inline]
+    pub(crate) fn new(source: &'a S, table: &'t Arc<TableState>, range: KeyRange) -> Self {
+        let (mut reader, mut own_writes) = (source.reader(), None);
+        // A foreign table is reported by the first step, and must not be touched before.
+        if let Some(txn) = source.txn()
+            && source.engine().catalog.ensure_owns(table).is_ok()
+        {
+            let workspace = txn.workspace();
+            let index = workspace.index(table);
+            reader = txn.reader_for(table, &range);
+            own_writes =
+                workspace.writes.sort_keys(index).then(|| (index, workspace.writes.mark()));
+        }
+        Self { source, reader, table, range, own_writes, ends: Default::default(), finished: false }
+    }
+
+    /// The next row from one end. An error ends the scan.
+    #[inline(always)]
+    pub(crate) fn next(&mut self, direction: Direction) -> Option<Result<Row<'a>>> {
+        if self.finished {
+            return None;
+        }
+        if self.ends[direction as usize].cursor.is_none()
+            && let Some(error) = self.open(direction)
+        {
+            return Some(Err(error));
+        }
+        let [front, back] = &mut self.ends;
+        let (end, other) =
+            if direction == Direction::Forward { (front, back) } else { (back, front) };
+        let (start, limit) = course(&self.range, direction);
+        let limit = other.passed.map_or(limit, Bound::Excluded);
+        let row = match (self.source.txn(), self.own_writes) {
+            (Some(txn), Some(own_writes)) => {
+                end.next_merged(txn, own_writes, direction, (start, limit))
+            }
+            _ => next_stored(end.cursor.as_mut()?, direction, limit),
+        };
+        if let (Some(txn), Some(scan)) = (self.source.txn(), end.recorded) {
+            let reached = row.map_or(limit, |(key, _)| Bound::Included(key));
+            txn.workspace().reads.borrow_mut().extend_scan(scan, direction, reached);
+        }
+        match row {
+            Some((key, _)) => end.passed = Some(key),
+            None => self.finished = true,
+        }
+        row.map(Ok)
+    }
+
+    fn open(&mut self, direction: Direction) -> Option<Error> {
+        let table = self.table;
+        let cursor = self.source.engine().catalog.ensure_owns(table).and_then(|()| {
+            let start = course(&self.range, direction).0;
+            self.reader
+                .cursor(&table.tree, start, direction)
+                .map_err(|refusal| table.refused(refusal))
+        });
+        let end = &mut self.ends[direction as usize];
+        match cursor {
+            Ok(cursor) => end.cursor = Some(cursor),
+            Err(error) => {
+                self.finished = true;
+                return Some(error);
+            }
+        }
+        if let Some(workspace) = self.source.txn().map(Txn::workspace) {
+            end.recorded = Some(
+                workspace.reads.borrow_mut().add_scan(workspace.index(table), self.range.clone()),
+            );
+        }
+        None
+    }
+}
+
+impl<'a> End<'a> {
+    fn next_merged(
+        &mut self,
+        txn: &'a Txn,
+        (table, mark): (TableIndex, Mark),
+        direction: Direction,
+        (start, limit): (Bound<&[u8]>, Bound<&[u8]>),
+    ) -> Option<Row<'a>> {
+        let cursor = self.cursor.as_mut()?;
+        let mut start = self.passed.map_or(start, Bound::Excluded);
+        loop {
+            // The other end may have come closer since these were looked for.
+            let stored = self.stored.get_or_insert_with(|| next_stored(cursor, direction, limit));
+            let stored = stored.filter(|&(key, _)| direction.reaches(key, limit));
+            let own = self.own.get_or_insert_with(|| {
+                txn.workspace().writes.next_row(table, direction, (start, limit), mark)
+            });
+            let own = own.filter(|&(key, _)| direction.reaches(key, limit));
+            let order = match (stored, own) {
+                (Some((stored, _)), Some((own, _))) => direction.order(stored, own),
+                (Some(_), None) => std::cmp::Ordering::Less,
+                (None, _) => std::cmp::Ordering::Greater,
+            };
+            if order.is_le() {
+                self.stored = None;
+            }
+            if order.is_lt() {
+                return stored;
+            }
+            self.own = None;
+            match own? {
+                (key, Some(value)) => return Some((key, value)),
+                (key, None) => start = Bound::Excluded(key),
+            }
+        }
+    }
+}
