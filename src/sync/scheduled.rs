@@ -1,7 +1,8 @@
 //! The primitives of [`super`] under the model checker.
 //!
 //! Atomics live inside frames, so they have to keep the layout of the real ones. Each is a real
-//! atomic that lets the scheduler switch threads before every operation.
+//! atomic that lets the scheduler switch threads before an operation. The model is therefore
+//! sequentially consistent: it finds wrong interleavings, and not orderings that are too weak.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::PoisonError;
@@ -11,11 +12,13 @@ use std::time::Duration;
 pub(crate) use shuttle::hint::spin_loop;
 pub(crate) use shuttle::thread;
 
+/// Few enough that waiters get as far as parking.
 pub(crate) const SPINS: u32 = 1;
 
 fn switch() {
-    // Switching away from a panicking thread would bury the failure under others.
-    if !std::thread::panicking() {
+    // Switching away from a panicking thread would bury the failure under others. A test's main
+    // thread only sets up and checks, where switches would take most of the time and find nothing.
+    if !std::thread::panicking() && usize::from(shuttle::current::me()) != 0 {
         thread::sleep(Duration::ZERO);
     }
 }
@@ -41,8 +44,15 @@ macro_rules! atomics {
                 Self(atomic::$name::new(value))
             }
 
+            pub(crate) fn load(&self, order: Ordering) -> $type {
+                // Relaxed loads are hints or are made under a latch, and outnumber all the rest.
+                if order != Ordering::Relaxed {
+                    switch();
+                }
+                self.0.load(order)
+            }
+
             operations! {
-                load(order: Ordering) -> $type;
                 store(value: $type, order: Ordering) -> ();
                 swap(value: $type, order: Ordering) -> $type;
                 compare_exchange(old: $type, new: $type, success: Ordering, failure: Ordering) -> Result<$type, $type>;
