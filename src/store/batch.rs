@@ -47,7 +47,7 @@ pub(super) enum Swing {
 pub(crate) struct Batch<'s> {
     pub(super) store: &'s Store,
     /// Finds the pages of keys. It starts at the snapshot, and moves on when that is out of date.
-    router: Reader<'s>,
+    pub(super) router: Reader<'s>,
     id: SlotId,
     slot: &'s Slot,
     latched: SmallVec<[&'s Page; 16]>,
@@ -90,7 +90,7 @@ impl<'s> Batch<'s> {
         tree: &'s Arc<Tree>,
         changes: &'s [Change<'s>],
     ) -> Result<(), Refusal> {
-        debug_assert!(self.drawn.is_none() && changes.is_sorted_by(|a, b| a.key < b.key));
+        debug_assert!(self.drawn.is_none() && changes.is_sorted_by(|a, b| a.key() < b.key()));
         self.latch_leaves(tree, changes)?;
         let mut splices = Vec::new();
         for changes in changes.chunk_by(|a, b| a.page == b.page) {
@@ -136,9 +136,8 @@ impl<'s> Batch<'s> {
 
     #[inline]
     fn route(&self, tree: &Tree, change: &Change<'_>) -> Result<(), Refusal> {
-        let page = self.router.locate(self.router.root(tree)?, change.key);
-        // SAFETY: `locate` returns a leaf of this reader's tree.
-        unsafe { self.router.leaf(page) }.prefetch_for_seek();
+        let page = self.router.locate(self.router.root(tree)?, change.key(), true);
+        self.router.prefetch_entry(page);
         change.page.set(Some(page));
         Ok(())
     }
@@ -226,7 +225,7 @@ impl<'s> Batch<'s> {
             }
             page.set_stamp(committed);
             if shrank {
-                self.untidy.extend(Untidy::if_sparse(tree, leaf, changes[0].key, geometry));
+                self.untidy.extend(Untidy::if_sparse(tree, leaf, changes[0].key(), geometry));
             }
         }
         if self.swings.is_empty() && self.untidy.is_empty() {

@@ -1,7 +1,8 @@
 //! Small, hot operations on keys and cache lines.
 
 use std::cmp::Ordering;
-use std::hash::{BuildHasher, Hasher};
+
+use crate::sync::AtomicU64;
 
 pub(super) const CACHE_LINE: usize = 64;
 
@@ -10,15 +11,23 @@ pub(super) const MAX_PREFIX: usize = 96;
 
 /// One byte of a key's hash. Unlike a key head, it tells keys apart wherever they differ.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Tag(pub(super) u8);
+pub(crate) struct Tag(pub(crate) u8);
 
 impl Tag {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(key: &[u8]) -> Self {
-        // A fixed seed will do: colliding keys cost at most a pass over one page.
-        let mut hasher = foldhash::quality::FixedState::with_seed(0).build_hasher();
-        hasher.write(key);
-        Self(hasher.finish() as u8)
+        // No secret is needed: colliding keys cost at most a pass over one page.
+        const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+        let mix = |hash: u64, word: u64| (hash.rotate_left(29) ^ word).wrapping_mul(SPREAD);
+        let hash = match key.last_chunk() {
+            Some(last) => {
+                let (words, _) = key[..key.len() - 1].as_chunks();
+                let words = words.iter().map(|&word| u64::from_be_bytes(word));
+                mix(words.fold(0, mix), u64::from_be_bytes(*last))
+            }
+            None => mix(0, key.iter().fold(1, |word, &byte| word << 8 | u64::from(byte))),
+        };
+        Self((hash >> 56) as u8)
     }
 }
 
@@ -54,6 +63,62 @@ impl Head {
         };
         Self(i32::from_be_bytes(bytes) ^ i32::MIN)
     }
+
+    /// How many heads of a sorted block are below this one, with no branch to mispredict.
+    #[inline(always)]
+    pub(super) fn rank_in(self, block: &[Head; 16]) -> usize {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: SSE2 is part of x86-64, and the block is four vectors long.
+        unsafe {
+            use std::arch::x86_64::*;
+            let head = _mm_set1_epi32(self.0);
+            let below = |at| {
+                _mm_cmpgt_epi32(head, _mm_loadu_si128(block.as_ptr().cast::<__m128i>().add(at)))
+            };
+            let packed = _mm_packs_epi16(
+                _mm_packs_epi32(below(0), below(1)),
+                _mm_packs_epi32(below(2), below(3)),
+            );
+            ((_mm_movemask_epi8(packed) as u32 & 0xffff) + 1).trailing_zeros() as usize
+        }
+        #[cfg(not(target_arch = "x86_64"))]
+        {
+            block.iter().map(|&other| u32::from(other < self)).sum::<u32>() as usize
+        }
+    }
+}
+
+/// A key on its way down a tree, with its first eight bytes ready for arithmetic.
+#[derive(Clone, Copy)]
+pub(super) struct SearchKey<'a> {
+    pub(super) bytes: &'a [u8],
+    /// Big-endian, and padded with zeros.
+    pub(super) word: u64,
+}
+
+impl<'a> SearchKey<'a> {
+    #[inline(always)]
+    pub(super) fn new(bytes: &'a [u8]) -> Self {
+        let word = match bytes.first_chunk() {
+            Some(first) => u64::from_be_bytes(*first),
+            None => {
+                bytes.iter().zip((0..8).rev()).map(|(&byte, at)| u64::from(byte) << (8 * at)).sum()
+            }
+        };
+        Self { bytes, word }
+    }
+
+    /// The same as [`Head::of`], if the prefix and the head both lie in the first word.
+    #[inline(always)]
+    pub(super) fn head_after_short_prefix(
+        self,
+        prefix_word: u64,
+        prefix_length: u8,
+    ) -> Option<Head> {
+        let spare_bytes = 4_u8.checked_sub(prefix_length)?;
+        let head = self.word.saturating_sub(prefix_word) >> (8 * spare_bytes);
+        Some(Head(head.min(u32::MAX.into()) as i32 ^ i32::MIN))
+    }
 }
 
 /// Bytewise order. Most keys differ within a word or two, where `memcmp` costs more to call than
@@ -77,7 +142,7 @@ pub(crate) fn compare(mut left: &[u8], mut right: &[u8]) -> Ordering {
 }
 
 /// Bytewise equality, without a call for keys of 8 to 16 bytes.
-#[inline]
+#[inline(always)]
 pub(crate) fn equal(left: &[u8], right: &[u8]) -> bool {
     if left.len() != right.len() {
         false
@@ -141,23 +206,39 @@ pub(super) fn prefetch(address: *const u8, lines: usize) {
     }
 }
 
-/// One bit for each of the 16 bytes in two little-endian words that equals `tag`.
+/// One bit for each of 64 tags, in memory order, that equals `tag`.
 #[inline(always)]
-pub(super) fn matching_tags(low: u64, high: u64, tag: Tag) -> u64 {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: SSE2 is part of x86-64.
+pub(super) fn matching_tags(words: &[AtomicU64; 8], tag: Tag) -> u64 {
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    // SAFETY: SSE2 is part of x86-64, and the words are four vectors long. Rust has no atomic
+    // vector load, hence the assembly; it reads each aligned word whole, as a relaxed load would.
     unsafe {
-        use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set_epi64x, _mm_set1_epi8};
-        let tags = _mm_set_epi64x(high as i64, low as i64);
-        u64::from(_mm_movemask_epi8(_mm_cmpeq_epi8(tags, _mm_set1_epi8(tag.0 as i8))) as u32)
+        use std::arch::x86_64::{__m128i, _mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set1_epi8};
+        let (a, b, c, d): (__m128i, __m128i, __m128i, __m128i);
+        std::arch::asm!(
+            "movdqu {a}, [{words}]",
+            "movdqu {b}, [{words} + 16]",
+            "movdqu {c}, [{words} + 32]",
+            "movdqu {d}, [{words} + 48]",
+            words = in(reg) words.as_ptr(),
+            a = out(xmm_reg) a,
+            b = out(xmm_reg) b,
+            c = out(xmm_reg) c,
+            d = out(xmm_reg) d,
+            options(nostack, readonly, preserves_flags),
+        );
+        let wanted = _mm_set1_epi8(tag.0 as i8);
+        let bits = |tags| u64::from(_mm_movemask_epi8(_mm_cmpeq_epi8(tags, wanted)) as u32);
+        bits(a) | bits(b) << 16 | bits(c) << 32 | bits(d) << 48
     }
-    #[cfg(not(target_arch = "x86_64"))]
+    #[cfg(not(all(target_arch = "x86_64", not(miri))))]
     {
-        matching_tags_in_word(low, tag) | matching_tags_in_word(high, tag) << 8
+        let word = |at: usize| u64::from_le(words[at].load(crate::sync::Ordering::Relaxed));
+        (0..words.len()).map(|at| matching_tags_in_word(word(at), tag) << (8 * at)).sum()
     }
 }
 
-#[cfg(any(test, not(target_arch = "x86_64")))]
+#[cfg(any(test, miri, not(target_arch = "x86_64")))]
 #[inline(always)]
 fn matching_tags_in_word(word: u64, tag: Tag) -> u64 {
     const LOW_BITS: u64 = u64::from_ne_bytes([0x7f; 8]);
@@ -184,6 +265,10 @@ mod tests {
             let [left, right, prefix] = std::array::from_fn(|_| random_key(&mut random));
             assert_eq!(compare(&left, &right), left.cmp(&right));
             assert_eq!(equal(&left, &right), left == right);
+            let short = &prefix[prefix.len().saturating_sub(3)..];
+            let head = SearchKey::new(&left)
+                .head_after_short_prefix(SearchKey::new(short).word, short.len() as u8);
+            assert_eq!(head, Some(Head::of(&left, short)));
             if left < right {
                 assert!(Head::of(&left, &prefix) <= Head::of(&right, &prefix));
                 let between = separator(&left, &right);
@@ -197,11 +282,14 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(2);
         for _ in 0..10_000 {
             let mut byte = || [0, 1, 0x7f, 0x80, 0xff][random.usize(..5)];
-            let (tags, tag): ([u8; 16], _) = (std::array::from_fn(|_| byte()), Tag(byte()));
-            let expected: u64 = (0..16).map(|at| u64::from(tags[at] == tag.0) << at).sum();
-            let both = u128::from_le_bytes(tags);
-            assert_eq!(matching_tags(both as u64, (both >> 64) as u64, tag), expected);
-            assert_eq!(matching_tags_in_word(both as u64, tag), expected & 0xff);
+            let (tags, tag): ([u8; 64], _) = (std::array::from_fn(|_| byte()), Tag(byte()));
+            let expected: u64 = (0..64).map(|at| u64::from(tags[at] == tag.0) << at).sum();
+            let words: [[u8; 8]; 8] = tags.as_chunks().0.try_into().unwrap();
+            assert_eq!(
+                matching_tags(&words.map(u64::from_ne_bytes).map(AtomicU64::new), tag),
+                expected
+            );
+            assert_eq!(matching_tags_in_word(u64::from_le_bytes(words[0]), tag), expected & 0xff);
         }
     }
 }

@@ -1,11 +1,10 @@
 //! Checks a tree against every invariant that its readers rely on.
 
-use super::bytes::{Head, Tag};
+use super::bytes::{Head, SearchKey, Tag};
 use super::cursor::Direction;
-use super::leaf::{self, Leaf};
+use super::leaf::Leaf;
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Node;
-use super::record::Age;
 use super::{Reader, Store, Tree};
 use crate::sync::Ordering::{Acquire, Relaxed};
 
@@ -100,7 +99,10 @@ impl<'s> Checker<'s, '_> {
             };
             let inside = Fences { lower, upper };
             require(fences.contain(lower) && inside.contain(lower), "separators are out of order")?;
-            require(node.route(lower) == index, "a separator does not lead to its own page")?;
+            require(
+                node.route(SearchKey::new(lower)) == index,
+                "a separator does not lead to its own page",
+            )?;
             if node.level() > 1 {
                 let child = self.reader.inner(node, index);
                 require(child.level() + 1 == node.level(), "the tree is not balanced")?;
@@ -114,9 +116,9 @@ impl<'s> Checker<'s, '_> {
                 let leaf = unsafe { self.reader.leaf(node.page(index)) };
                 self.leaf(leaf, inside)?;
                 let entries = LockCheckDirectory::of(leaf);
-                let visible = leaf
-                    .slots()
-                    .filter_map(|slot| entries.version_at(leaf.newest(slot), self.reader.time));
+                let visible = leaf.slots().filter_map(|slot| {
+                    LockCheckDirectory::version_at(leaf.newest(slot), self.reader.time)
+                });
                 let newest = visible.map(|record| entries.committed(record)).max();
                 let stamp = self.reader.settled(node.page(index)).stamp();
                 require(
@@ -130,7 +132,6 @@ impl<'s> Checker<'s, '_> {
 
     fn leaf(&mut self, leaf: Leaf<'s>, fences: Fences<'s>) -> Checked {
         self.census.leaves += 1;
-        let entries = LockCheckDirectory::of(leaf);
         let mut previous = None;
         for slot in leaf.slots() {
             let newest = leaf.newest(slot);
@@ -146,12 +147,10 @@ impl<'s> Checker<'s, '_> {
                 "a look-up misses a key",
             )?;
             require(leaf.seek(key).exact, "a seek misses a key")?;
-            if let Age::Recent(entry) = newest.age()
-                && let Some(older) = entries.version_at(newest, { entry.committed }.previous())
-            {
+            if let Some(older) = newest.replaced() {
                 require(older.key() == key, "a lock-check entry leads to another key")?;
             }
-            let visible = entries.version_at(newest, self.reader.time);
+            let visible = LockCheckDirectory::version_at(newest, self.reader.time);
             self.census.rows += usize::from(visible.is_some_and(|record| !record.is_removal()));
         }
         if self.idle { self.bookkeeping(leaf) } else { Ok(()) }
@@ -170,7 +169,7 @@ impl<'s> Checker<'s, '_> {
             forward.iter().map(|&slot| leaf.newest(slot)).filter(|record| !record.is_removal());
         let weight: usize = rows.map(|record| geometry.weight(record.bytes())).sum();
         require(weight == leaf.live_weight(), "a page miscounts its live rows")?;
-        let blobs: u64 = leaf.records().map(|record| leaf::blob_bytes(record.blob())).sum();
+        let blobs: u64 = leaf.records().map(|record| record.blob_bytes()).sum();
         require(blobs == leaf.blob_bytes(), "a page miscounts its large values")
     }
 }

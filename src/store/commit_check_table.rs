@@ -3,8 +3,7 @@
 //! Each transaction and snapshot owns one [`Slot`], on cache lines of its own. A thread finds the
 //! same slot free again and again, so beginning and ending write no line that another core uses.
 
-use std::any::Any;
-use std::cell::{Cell, UnsafeCell};
+use std::cell::Cell;
 use std::num::NonZeroU32;
 
 use crossbeam_utils::CachePadded;
@@ -60,16 +59,10 @@ pub(super) struct Slot {
     reach: AtomicU64,
     /// The owner's commit timestamp, for as long as it holds latches.
     commit: AtomicU64,
-    /// Buffers that one owner leaves for the next.
-    pub(super) spare: UnsafeCell<Option<Box<dyn Any + Send>>>,
     has_waiters: AtomicBool,
     waiters: Mutex<()>,
     unlatched: Condvar,
 }
-
-// SAFETY: only the slot's owner touches `spare`, and ownership passes through `state` with
-// release and acquire ordering.
-unsafe impl Sync for Slot {}
 
 /// The timestamps at which one slot's owner may be reading, both ends included.
 #[derive(Clone, Copy)]
@@ -99,7 +92,7 @@ pub(super) enum Departure {
 pub(super) struct CommitCheckTable {
     clock: CachePadded<AtomicU64>,
     slots: Segments<Slot>,
-    /// How many slots have ever been used.
+    /// How many slots may be in use.
     length: AtomicU32,
 }
 
@@ -119,6 +112,7 @@ impl CommitCheckTable {
         self.slots.get(id.0.get() - 1)
     }
 
+    #[inline(always)]
     pub(super) fn len(&self) -> u32 {
         self.length.load(SeqCst)
     }
@@ -132,10 +126,11 @@ impl CommitCheckTable {
         let flags = BUSY | if validates { VALIDATES } else { 0 };
         let opening = self.clock.load(Relaxed) << FLAG_BITS | flags | OPENING;
         let mut index = LAST_SLOT.get();
-        if index >= self.len() || !self.slots.get(index).try_take(opening) {
+        let last = (index < self.len()).then(|| self.slots.get(index));
+        let slot = last.filter(|slot| slot.try_take(opening)).unwrap_or_else(|| {
             index = self.take_another(index, opening);
-        }
-        let slot = self.slots.get(index);
+            self.slots.get(index)
+        });
         let snapshot = self.now();
         slot.state.store(snapshot.0 << FLAG_BITS | flags, Release);
         (SlotId(NonZeroU32::MIN.saturating_add(index)), slot, snapshot)
@@ -143,18 +138,21 @@ impl CommitCheckTable {
 
     #[cold]
     fn take_another(&self, tried: u32, state: u64) -> u32 {
-        // Looking at a bounded number keeps this cheap when very many snapshots are open.
-        const SEARCH: u32 = 256;
-        let length = self.len();
-        let nearby = (1..=length.min(SEARCH)).map(|step| (tried + step) % length);
-        let fresh = std::iter::repeat_with(|| self.length.fetch_add(1, SeqCst));
-        let index = nearby.chain(fresh).find(|&index| {
-            let slot = self.slots.get(index);
-            slot.state.load(Relaxed) == FREE && slot.try_take(state)
-        });
-        let index = index.expect("there is always a fresh slot");
-        LAST_SLOT.set(index);
-        index
+        let mut start = tried;
+        loop {
+            let length = self.len();
+            let free = (1..=length).map(|step| (start + step) % length).find(|&index| {
+                let slot = self.slots.get(index);
+                slot.state.load(Relaxed) == FREE && slot.try_take(state)
+            });
+            if let Some(index) = free {
+                LAST_SLOT.set(index);
+                return index;
+            }
+            // Growing by a fraction keeps the searches linear when very many snapshots are opened.
+            let _ = self.length.compare_exchange(length, length + 1 + length / 8, SeqCst, SeqCst);
+            start = length - 1;
+        }
     }
 
     /// Moves a slot's pin to the present, as a reader that will not validate.
@@ -173,6 +171,14 @@ impl CommitCheckTable {
         let now = self.now();
         slot.reach.store(now.0, Release);
         now
+    }
+
+    /// Calls `look` with the present, which is pinned only for that long.
+    pub(super) fn peek_present<T>(&self, slot: &Slot, look: impl FnOnce(Timestamp) -> T) -> T {
+        let before = slot.reach.load(Relaxed);
+        let seen = look(self.reach_present(slot));
+        slot.reach.store(before, Release);
+        seen
     }
 
     /// Gives a committer, which holds all its latches, its place in the serial order. The instant
@@ -205,6 +211,21 @@ impl CommitCheckTable {
                 drawn => self.wait_while(holder, |slot| {
                     page.holder() == Some(holder) && slot.commit.load(Acquire) == drawn
                 }),
+            }
+        }
+    }
+
+    /// Waits until every commit that already has a timestamp has been installed or given up.
+    #[cold]
+    pub(super) fn wait_for_drawn(&self) {
+        let now = self.now();
+        for id in (1..=self.len()).filter_map(SlotId::from_raw) {
+            loop {
+                match self.slot(id).commit.load(Acquire) {
+                    DRAWING => thread::yield_now(),
+                    drawn if drawn == NOT_COMMITTING || drawn > now.0 => break,
+                    drawn => self.wait_while(id, |slot| slot.commit.load(Acquire) == drawn),
+                }
             }
         }
     }
@@ -251,14 +272,15 @@ impl CommitCheckTable {
         })
     }
 
-    /// Asks a pin's owner to clean up when it leaves. False if it has already moved on.
+    /// Asks a pin's owner to clean up when it leaves. False if it has moved on, or is about to.
     pub(super) fn request_chores(&self, pin: &Pin) -> bool {
-        pin.state & (CHORES | OPENING) != 0
-            || self
-                .slot(pin.slot)
-                .state
-                .compare_exchange(pin.state, pin.state | CHORES, AcqRel, Acquire)
-                .is_ok()
+        pin.state & CHORES != 0
+            || pin.state & OPENING == 0
+                && self
+                    .slot(pin.slot)
+                    .state
+                    .compare_exchange(pin.state, pin.state | CHORES, AcqRel, Acquire)
+                    .is_ok()
     }
 
     pub(super) fn slots(&self) -> impl Iterator<Item = &Slot> {

@@ -2,15 +2,17 @@
 
 use std::ops::Bound;
 
-use super::bytes;
+use super::bytes::{self, SearchKey};
 use super::leaf::{Leaf, Slot};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Node;
+use super::record::Record;
 use super::{PageId, Reader};
 use crate::Timestamp;
 
-/// How many rows ahead of the cursor are being loaded.
-const LOOKAHEAD: usize = 12;
+/// Rows are queued, and start to load, this many at a time. Up to twice as many are under way.
+const BATCH: usize = 8;
+const QUEUE: usize = 2 * BATCH;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Direction {
@@ -55,9 +57,14 @@ pub(crate) struct Cursor<'s> {
     direction: Direction,
     place: Place<'s>,
     leaf: Leaf<'s>,
+    /// The first slot of `leaf` that has not been queued.
     next: Option<Slot>,
-    /// The next slot to prefetch.
-    ahead: Option<Slot>,
+    /// A ring of the records that come next.
+    queue: [*const u8; QUEUE],
+    queued: usize,
+    taken: usize,
+    /// The value of `taken` at which to queue more.
+    refill_at: usize,
 }
 
 // SAFETY: a cursor only reads frames that its session pins, as any thread may.
@@ -75,10 +82,10 @@ impl<'s> Place<'s> {
                 (Bound::Unbounded, Direction::Forward) => 0,
                 (Bound::Unbounded, Direction::Backward) => node.len() - 1,
                 (Bound::Excluded(key), Direction::Backward) => {
-                    let index = node.route(key);
+                    let index = node.route(SearchKey::new(key));
                     index - usize::from(index > 0 && node.lower_bound(index) == key)
                 }
-                (Bound::Included(key) | Bound::Excluded(key), _) => node.route(key),
+                (Bound::Included(key) | Bound::Excluded(key), _) => node.route(SearchKey::new(key)),
             };
             if node.level() == 1 {
                 return place;
@@ -117,9 +124,9 @@ impl<'s> Cursor<'s> {
         direction: Direction,
     ) -> Self {
         let place = Place::find(reader, root, start, direction);
+        place.parent.prefetch_leaf(place.index, true);
         // SAFETY: a place is under a lowest-level node of this reader's tree.
         let leaf = unsafe { reader.leaf(place.page()) };
-        leaf.prefetch_for_seek();
         let next = match start {
             Bound::Unbounded => leaf.step(None, direction),
             Bound::Included(key) | Bound::Excluded(key) => {
@@ -133,50 +140,70 @@ impl<'s> Cursor<'s> {
                 }
             }
         };
-        Self { reader, root, direction, place, leaf, next, ahead: next }
+        Self {
+            reader,
+            root,
+            direction,
+            place,
+            leaf,
+            next,
+            queue: [std::ptr::null(); _],
+            queued: 0,
+            taken: 0,
+            refill_at: 0,
+        }
     }
 
     /// The next key in the tree, and its value if the row exists at the reader's time. Rows that
     /// do not exist are reported so that the caller can stop at its bound without passing them.
     #[inline(always)]
     pub(crate) fn next(&mut self) -> Option<(&'s [u8], Option<&'s [u8]>)> {
-        let slot = match self.next {
-            Some(slot) if self.ahead != Some(slot) => slot,
-            _ => self.start_leaf()?,
-        };
-        self.prefetch_one();
-        self.next = self.leaf.step(Some(slot), self.direction);
-        let newest = self.leaf.newest(slot);
-        Some(match LockCheckDirectory::of(self.leaf).version_at(newest, self.reader.time) {
-            Some(record) => (record.key(), record.value()),
+        if self.taken == self.refill_at {
+            self.refill()?;
+        }
+        // SAFETY: the queue holds published records of frames that the reader pins.
+        let newest = unsafe { Record::at(self.queue[self.taken % QUEUE]) };
+        self.taken += 1;
+        Some(match LockCheckDirectory::version_at(newest, self.reader.time) {
+            Some(record) => record.row(),
             None => (newest.key(), None),
         })
     }
 
-    #[inline(always)]
-    fn prefetch_one(&mut self) {
-        if let Some(ahead) = self.ahead {
-            self.leaf.prefetch_record(ahead);
-            self.ahead = self.leaf.step(Some(ahead), self.direction);
+    /// Queues more rows. `None` if none is left.
+    fn refill(&mut self) -> Option<()> {
+        // A scan that stops within its first few rows loads no more, and no second leaf.
+        let starting = self.taken == 0;
+        let wanted = self.taken + if starting { BATCH } else { QUEUE };
+        while self.queued < wanted {
+            if self.next.is_none() && (starting && self.queued > 0 || self.next_leaf().is_none()) {
+                break;
+            }
+            let (leaf, direction, mut next, mut queued) =
+                (self.leaf, self.direction, self.next, self.queued);
+            while let Some(slot) = next
+                && queued < wanted
+            {
+                let address = leaf.address(slot);
+                bytes::prefetch(address, 3);
+                self.queue[queued % QUEUE] = address;
+                queued += 1;
+                next = leaf.step(Some(slot), direction);
+            }
+            (self.next, self.queued) = (next, queued);
         }
+        if !starting && self.taken <= BATCH / 2 {
+            self.prefetch_sibling();
+        }
+        self.refill_at = self.queued.min(self.taken + if starting { BATCH / 2 } else { BATCH });
+        (self.taken < self.queued).then_some(())
     }
 
-    /// Moves on to a leaf that has a slot left, and starts loading its rows and the leaf after it.
-    fn start_leaf(&mut self) -> Option<Slot> {
-        while self.next.is_none() {
-            self.next_leaf()?;
-        }
-        self.ahead = self.next;
-        for _ in 0..LOOKAHEAD {
-            self.prefetch_one();
-        }
+    fn prefetch_sibling(&self) {
         if let Some(sibling) = self.place.sibling(self.direction) {
-            let page = self.reader.store.directory.page(self.place.parent.page(sibling));
-            if let Some(frame) = page.newest_frame() {
-                bytes::prefetch(frame.as_ptr(), 7);
-            }
+            self.place.parent.prefetch_leaf(sibling, true);
+            self.reader.prefetch_entry(self.place.parent.page(sibling));
         }
-        self.next
     }
 
     fn next_leaf(&mut self) -> Option<()> {
@@ -194,6 +221,7 @@ impl<'s> Cursor<'s> {
         // SAFETY: a place is under a lowest-level node of this reader's tree.
         self.leaf = unsafe { self.reader.leaf(self.place.page()) };
         self.next = self.leaf.step(None, self.direction);
+        self.prefetch_sibling();
         Some(())
     }
 

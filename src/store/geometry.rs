@@ -1,5 +1,9 @@
 //! How full pages get, in one place.
 
+use super::leaf::{BODY_BYTES, MAX_SLOTS, SLOT_BYTES};
+use super::node::MAX_CHILDREN;
+use super::record::Record;
+
 /// The sizes that decide when pages split and merge.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Geometry {
@@ -9,24 +13,32 @@ pub(crate) struct Geometry {
     pub(super) inline_bytes: usize,
     /// The most children of an inner node.
     pub(super) fanout: usize,
+    least_weight: usize,
 }
 
 impl Geometry {
     pub(crate) const STANDARD: Self = Self {
-        leaf_bytes: super::leaf::BODY_BYTES,
+        leaf_bytes: BODY_BYTES,
         inline_bytes: 768,
-        fanout: super::node::MAX_CHILDREN,
+        fanout: MAX_CHILDREN,
+        least_weight: BODY_BYTES.div_ceil(MAX_SLOTS),
     };
 
     /// A handful of rows to a page, so that tests split and merge all the time.
-    pub(crate) const TINY: Self = Self { leaf_bytes: 160, inline_bytes: 12, fanout: 4 };
+    pub(crate) const TINY: Self =
+        Self { leaf_bytes: 160, inline_bytes: 12, fanout: 4, least_weight: 0 };
 
     /// The share of a leaf that a record uses up. A very small one runs a leaf out of slots
     /// before it runs it out of bytes.
-    #[inline]
+    #[inline(always)]
     pub(super) fn weight(&self, record_bytes: usize) -> usize {
-        (record_bytes + super::leaf::SLOT_BYTES)
-            .max(self.leaf_bytes.div_ceil(super::leaf::MAX_SLOTS))
+        (record_bytes + SLOT_BYTES).max(self.least_weight)
+    }
+
+    /// The weight that a record adds to the rows that exist.
+    #[inline(always)]
+    pub(super) fn live_weight(&self, record: Record<'_>) -> usize {
+        if record.is_removal() { 0 } else { self.weight(record.bytes()) }
     }
 
     /// Above this a full leaf is split rather than compacted. Raising it saves memory and makes

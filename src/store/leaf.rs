@@ -16,12 +16,13 @@ use std::marker::PhantomData;
 use std::num::NonZeroU16;
 use std::slice;
 
+use super::Change;
 use super::bytes::{self, CACHE_LINE, Head, Tag, prefetch};
 use super::cursor::Direction::{self, Backward, Forward};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES};
 use super::geometry::Geometry;
 use super::lock_check_directory::Entry;
-use super::record::{Age, Blob, Change, Record};
+use super::record::{Age, Record};
 use crate::Timestamp;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
@@ -33,11 +34,11 @@ pub(super) const MAX_SLOTS: usize = 254;
 /// The link of a row that has no neighbour.
 pub(super) const NO_SLOT: u8 = u8::MAX;
 /// Tags are searched a cache line at a time.
-const TAG_GROUP: usize = CACHE_LINE;
+pub(super) const TAG_GROUP: usize = CACHE_LINE;
 
 /// A slot that is in use. It means something only to the leaf that it came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Slot(u8);
+pub(super) struct Slot(pub(super) u8);
 
 impl Slot {
     #[inline(always)]
@@ -54,22 +55,22 @@ impl Slot {
 /// The rest of the frame's first cache line.
 #[repr(C)]
 pub(super) struct Meta {
-    pub(super) capacity: u8,
-    pub(super) prefix_length: u8,
+    pub(super) layout: Layout,
     /// Where the room for records ends.
     pub(super) end: u16,
+    pub(super) prefix_length: u8,
     pub(super) slots: AtomicU8,
     /// How many of the first slots are in key order.
     pub(super) sorted: AtomicU8,
     /// The first slot in each [`Direction`].
     pub(super) first: [AtomicU8; 2],
     // The rest belongs to whoever holds the page's latch.
+    /// Whether the page is waiting to be merged.
+    pub(super) queued: AtomicBool,
     /// Where the next record goes.
     pub(super) top: AtomicU16,
     /// The weight of the rows that exist now.
     pub(super) live_weight: AtomicU16,
-    /// Whether the page is waiting to be merged.
-    pub(super) queued: AtomicBool,
     /// Bytes in all the blobs that the frame holds.
     pub(super) blob_bytes: AtomicU64,
     /// The part of them that has been overwritten or removed.
@@ -81,24 +82,41 @@ const _: () = assert!(HEADER_BYTES + size_of::<Meta>() <= CACHE_LINE);
 /// Where the arrays of a leaf with a given capacity start.
 #[derive(Clone, Copy)]
 pub(super) struct Layout {
-    pub(super) offsets: usize,
-    pub(super) links: usize,
-    pub(super) heads: usize,
-    pub(super) prefix: usize,
+    offsets: u16,
+    links: u16,
 }
 
 impl Layout {
     pub(super) const TAGS: usize = CACHE_LINE;
 
-    #[inline(always)]
     pub(super) fn new(capacity: usize) -> Self {
         let offsets = Self::TAGS + capacity.next_multiple_of(TAG_GROUP);
-        Self {
-            offsets,
-            links: offsets + 2 * capacity,
-            heads: offsets + 4 * capacity,
-            prefix: offsets + 8 * capacity,
-        }
+        Self { offsets: offsets as u16, links: (offsets + 2 * capacity) as u16 }
+    }
+
+    #[inline(always)]
+    fn capacity(self) -> usize {
+        (self.links() - self.offsets()) / 2
+    }
+
+    #[inline(always)]
+    pub(super) fn offsets(self) -> usize {
+        self.offsets.into()
+    }
+
+    #[inline(always)]
+    pub(super) fn links(self) -> usize {
+        self.links.into()
+    }
+
+    #[inline(always)]
+    pub(super) fn heads(self) -> usize {
+        2 * self.links() - self.offsets()
+    }
+
+    #[inline(always)]
+    pub(super) fn prefix(self) -> usize {
+        self.heads() + 4 * self.capacity()
     }
 }
 
@@ -112,10 +130,41 @@ pub(super) struct Position {
     pub(super) exact: bool,
 }
 
+/// Enough of a leaf's address to prefetch it from a nearby frame, and whether it has many slots.
+#[derive(Clone, Copy, Default)]
+pub(super) struct LeafHint(pub(super) u32);
+
+impl LeafHint {
+    pub(super) fn of(leaf: Leaf<'_>) -> Self {
+        let many_slots = leaf.layout.capacity() > TAG_GROUP;
+        Self(Self::line(leaf.frame.as_ptr()) | u32::from(many_slots))
+    }
+
+    #[inline(always)]
+    fn line(address: *const u8) -> u32 {
+        ((address.addr() / CACHE_LINE) as u32) << 1
+    }
+
+    /// Starts loading the leaf's tags and offsets and, if `seeking`, its links and heads. This
+    /// finds the leaf if it is within 64 GiB of `nearby`, and is harmless if not.
+    #[inline(always)]
+    pub(super) fn prefetch(self, nearby: *const u8, seeking: bool) {
+        let lines = self.0.wrapping_sub(Self::line(nearby)) as i32 >> 1;
+        let start = nearby.wrapping_offset((lines as isize).wrapping_mul(CACHE_LINE as isize));
+        match (self.0 & 1 != 0, seeking) {
+            (false, false) => prefetch(start, 4),
+            (false, true) => prefetch(start, 10),
+            (true, false) => prefetch(start, 11),
+            (true, true) => prefetch(start, 24),
+        }
+    }
+}
+
 /// A leaf frame that lives for `'a`.
 #[derive(Clone, Copy)]
 pub(super) struct Leaf<'a> {
     frame: Frame,
+    layout: Layout,
     lifetime: PhantomData<&'a Meta>,
 }
 
@@ -124,7 +173,9 @@ impl<'a> Leaf<'a> {
     /// `frame` has been built as a leaf, and is not freed during `'a`.
     #[inline(always)]
     pub(super) unsafe fn new(frame: Frame) -> Self {
-        Self { frame, lifetime: PhantomData }
+        // SAFETY: the builder wrote the layout, which never changes.
+        let layout = unsafe { (*frame.as_ptr().add(HEADER_BYTES).cast::<Meta>()).layout };
+        Self { frame, layout, lifetime: PhantomData }
     }
 
     #[inline(always)]
@@ -155,13 +206,8 @@ impl<'a> Leaf<'a> {
     }
 
     #[inline(always)]
-    fn layout(self) -> Layout {
-        Layout::new(self.meta().capacity.into())
-    }
-
-    #[inline(always)]
     fn tag_words(self, group: usize) -> &'a [AtomicU64; TAG_GROUP / 8] {
-        debug_assert!(group * TAG_GROUP < self.meta().capacity.into());
+        debug_assert!(group * TAG_GROUP < self.layout.capacity());
         // SAFETY: callers pass the group of a slot, and tags are padded to whole groups.
         unsafe { self.element(Layout::TAGS, group) }
     }
@@ -169,7 +215,7 @@ impl<'a> Leaf<'a> {
     #[inline(always)]
     fn offset(self, slot: Slot) -> &'a AtomicU16 {
         // SAFETY: every slot below the capacity has an offset.
-        unsafe { self.element(self.layout().offsets, slot.index()) }
+        unsafe { self.element(self.layout.offsets(), slot.index()) }
     }
 
     /// The link out of `slot`, or into the list if that is `None`.
@@ -177,7 +223,7 @@ impl<'a> Leaf<'a> {
     fn link(self, slot: Option<Slot>, direction: Direction) -> &'a AtomicU8 {
         let links: &[AtomicU8; 2] = match slot {
             // SAFETY: every slot below the capacity has two links.
-            Some(slot) => unsafe { self.element(self.layout().links, slot.index()) },
+            Some(slot) => unsafe { self.element(self.layout.links(), slot.index()) },
             None => &self.meta().first,
         };
         &links[direction as usize]
@@ -190,58 +236,60 @@ impl<'a> Leaf<'a> {
     }
 
     /// All slots, in key order.
-    #[inline]
+    #[inline(always)]
     pub(super) fn slots(self) -> impl Iterator<Item = Slot> {
         std::iter::successors(self.step(None, Forward), move |&slot| self.step(Some(slot), Forward))
     }
 
     /// Whether `slot` holds the key that was added last.
-    pub(super) fn is_latest(self, slot: Slot) -> bool {
-        slot.0 + 1 == self.meta().slots.load(Relaxed)
+    pub(super) fn is_latest(self, slot: Option<Slot>) -> bool {
+        slot.is_some_and(|slot| slot.0 + 1 == self.meta().slots.load(Relaxed))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn tag(self, slot: Slot) -> Tag {
         let word = &self.tag_words(slot.index() / TAG_GROUP)[slot.index() % TAG_GROUP / 8];
         Tag(word.load(Relaxed).to_ne_bytes()[slot.index() % 8])
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn head(self, slot: Slot) -> Head {
         // SAFETY: a head is written before its slot is published, and never again.
-        *unsafe { self.element(self.layout().heads, slot.index()) }
+        *unsafe { self.element(self.layout.heads(), slot.index()) }
     }
 
     #[inline]
     pub(super) fn prefix(self) -> &'a [u8] {
         // SAFETY: the builder wrote the prefix, and it never changes.
-        unsafe { self.array(self.layout().prefix, self.meta().prefix_length.into()) }
+        unsafe { self.array(self.layout.prefix(), self.meta().prefix_length.into()) }
     }
 
     /// # Safety
     /// A published record of this leaf starts at `offset`.
     #[inline(always)]
-    pub(super) unsafe fn record_at(self, offset: u16) -> Record<'a> {
+    unsafe fn record_at(self, offset: u16) -> Record<'a> {
         // SAFETY: as the caller promises.
         unsafe { Record::at(self.frame.as_ptr().add(offset.into())) }
+    }
+
+    /// Where the newest version of a slot's row starts.
+    #[inline(always)]
+    pub(super) fn address(self, slot: Slot) -> *const u8 {
+        self.frame.as_ptr().wrapping_add(self.offset(slot).load(Acquire).into())
     }
 
     /// The newest version of a slot's row.
     #[inline(always)]
     pub(super) fn newest(self, slot: Slot) -> Record<'a> {
         // SAFETY: an offset is stored, with release ordering, only after its record is whole.
-        unsafe { self.record_at(self.offset(slot).load(Acquire)) }
+        unsafe { Record::at(self.address(slot)) }
     }
 
     /// The slots in one group of tags that might hold a key with this tag, one bit each.
     #[inline(always)]
     fn candidates(self, group: usize, slots: usize, tag: Tag) -> u64 {
         let words = self.tag_words(group);
-        let word = |index: usize| u64::from_le(words[index].load(Relaxed));
-        let mut matches = 0;
-        for pair in 0..words.len() / 2 {
-            matches |= bytes::matching_tags(word(2 * pair), word(2 * pair + 1), tag) << (16 * pair);
-        }
+        let matches = bytes::matching_tags(words, tag);
         let in_use = (slots - group * TAG_GROUP).min(TAG_GROUP);
         matches & (u64::MAX >> (TAG_GROUP - in_use))
     }
@@ -250,7 +298,8 @@ impl<'a> Leaf<'a> {
     #[inline(always)]
     fn find_tagged<T>(self, tag: Tag, visit: impl Fn(Slot) -> Option<T>) -> Option<T> {
         let slots = usize::from(self.meta().slots.load(Acquire));
-        for group in 0..slots.div_ceil(TAG_GROUP) {
+        let mut group = 0;
+        while group * TAG_GROUP < slots {
             let mut candidates = self.candidates(group, slots, tag);
             while candidates != 0 {
                 let slot = Slot((group * TAG_GROUP) as u8 + candidates.trailing_zeros() as u8);
@@ -259,6 +308,7 @@ impl<'a> Leaf<'a> {
                 }
                 candidates &= candidates - 1;
             }
+            group += 1;
         }
         None
     }
@@ -267,17 +317,36 @@ impl<'a> Leaf<'a> {
     #[inline(always)]
     pub(super) fn find(self, key: &[u8], tag: Tag) -> Option<(Slot, Record<'a>)> {
         self.find_tagged(tag, |slot| {
-            self.prefetch_record(slot);
-            let record = self.newest(slot);
+            let address = self.address(slot);
+            prefetch(address.wrapping_add(CACHE_LINE), 2);
+            // SAFETY: as in `newest`.
+            let record = unsafe { Record::at(address) };
             bytes::equal(record.key(), key).then_some((slot, record))
         })
+    }
+
+    /// Like [`Self::find`], but first tries the slot in which the transaction read the key.
+    #[inline(always)]
+    fn find_changed(self, change: &Change<'_>) -> Option<(Slot, Record<'a>)> {
+        if change.slot < self.meta().slots.load(Acquire) {
+            let record = self.newest(Slot(change.slot));
+            if bytes::equal(record.key(), change.key()) {
+                return Some((Slot(change.slot), record));
+            }
+        }
+        self.find_elsewhere(change)
+    }
+
+    #[inline(never)]
+    fn find_elsewhere(self, change: &Change<'_>) -> Option<(Slot, Record<'a>)> {
+        self.find(change.key(), change.tag)
     }
 
     pub(super) fn seek(self, key: &[u8]) -> Position {
         let head = Head::of(key, self.prefix());
         let sorted = self.meta().sorted.load(Acquire);
         // SAFETY: these heads were written before `sorted` came to cover them.
-        let heads: &[Head] = unsafe { self.array(self.layout().heads, sorted.into()) };
+        let heads: &[Head] = unsafe { self.array(self.layout.heads(), sorted.into()) };
         let mut smaller = heads.iter().map(|&other| u32::from(other < head)).sum::<u32>() as usize;
         if heads.get(smaller) == Some(&head) {
             let ties = heads[smaller..].partition_point(|&other| other == head);
@@ -300,21 +369,9 @@ impl<'a> Leaf<'a> {
         }
     }
 
-    /// Starts loading what [`Self::find`] reads first, for rows of ordinary size.
-    #[inline(always)]
-    pub(super) fn prefetch_for_find(self) {
-        prefetch(self.frame.as_ptr(), 5);
-    }
-
-    /// Starts loading what [`Self::seek`] reads, for rows of ordinary size.
-    #[inline(always)]
-    pub(super) fn prefetch_for_seek(self) {
-        prefetch(self.frame.as_ptr(), 12);
-    }
-
     #[inline(always)]
     pub(super) fn prefetch_record(self, slot: Slot) {
-        prefetch(self.frame.as_ptr().wrapping_add(self.offset(slot).load(Relaxed).into()), 3);
+        prefetch(self.address(slot), 3);
     }
 
     /// Starts loading the records that a key with this tag might be in.
@@ -332,33 +389,26 @@ impl<'a> Leaf<'a> {
         prefetch(self.frame.as_ptr().wrapping_add(self.meta().top.load(Relaxed).into()), 3);
     }
 
-    /// Starts loading all the records.
-    pub(super) fn prefetch_all(self) {
-        prefetch(
-            self.frame.as_ptr(),
-            usize::from(self.meta().top.load(Relaxed)).div_ceil(CACHE_LINE),
-        );
-    }
-
-    #[inline]
+    #[inline(always)]
     pub(super) fn live_weight(self) -> usize {
         self.meta().live_weight.load(Relaxed).into()
     }
 
+    #[inline(always)]
     pub(super) fn blob_bytes(self) -> u64 {
         self.meta().blob_bytes.load(Relaxed)
     }
 
     /// Whether `changes` can be appended. They cannot if room or slots run out, or if the frame
     /// would keep too much in dead blobs alive.
-    #[inline]
+    #[inline(always)]
     pub(super) fn can_append(self, changes: &[Change<'_>]) -> bool {
         let meta = self.meta();
-        let bytes: usize = changes.iter().map(|change| change.record_bytes() + Entry::BYTES).sum();
+        let bytes: usize = changes.iter().map(|change| change.record.bytes() + Entry::BYTES).sum();
         if usize::from(meta.top.load(Relaxed)) + bytes > meta.end.into() {
             return false;
         }
-        let free_slots = usize::from(meta.capacity - meta.slots.load(Relaxed));
+        let free_slots = self.layout.capacity() - usize::from(meta.slots.load(Relaxed));
         (changes.len() <= free_slots && self.blob_bytes() == 0)
             || self.can_append_exactly(changes, free_slots)
     }
@@ -367,8 +417,8 @@ impl<'a> Leaf<'a> {
         let mut dead = self.meta().dead_blob_bytes.load(Relaxed);
         let mut new_keys = 0;
         for change in changes {
-            match self.find(change.key, change.tag) {
-                Some((_, old)) => dead += blob_bytes(old.blob()),
+            match self.find(change.key(), change.tag) {
+                Some((_, old)) => dead += old.blob_bytes(),
                 None => new_keys += 1,
             }
         }
@@ -379,7 +429,7 @@ impl<'a> Leaf<'a> {
     ///
     /// # Safety
     /// The caller holds the page's latch, and [`Self::can_append`] has allowed the change.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn append(
         self,
         change: &Change<'_>,
@@ -387,13 +437,14 @@ impl<'a> Leaf<'a> {
         geometry: &Geometry,
     ) -> bool {
         let meta = self.meta();
-        let old = self.find(change.key, change.tag);
-        let previous = old.and_then(|(slot, _)| NonZeroU16::new(self.offset(slot).load(Relaxed)));
+        let old = self.find_changed(change);
         let offset = meta.top.load(Relaxed);
+        let previous =
+            old.and_then(|(slot, _)| NonZeroU16::new(offset - self.offset(slot).load(Relaxed)));
         let age = Age::Recent(Entry { committed, previous });
         // SAFETY: there is room above `top`, where no reader looks and only the latch holder writes.
-        unsafe { change.write(age, self.frame.as_ptr().add(offset.into())) };
-        meta.top.store(offset + (change.record_bytes() + age.bytes()) as u16, Relaxed);
+        unsafe { change.record.copy(age, self.frame.as_ptr().add(offset.into())) };
+        meta.top.store(offset + (change.record.bytes() + age.bytes()) as u16, Relaxed);
         match old {
             Some((slot, _)) => self.offset(slot).store(offset, Release),
             // SAFETY: the caller holds the latch, and has checked that a slot is free.
@@ -401,27 +452,27 @@ impl<'a> Leaf<'a> {
         }
 
         let old = old.map(|(_, record)| record);
-        let gained = change.value.map_or(0, |_| geometry.weight(change.record_bytes()));
-        let lost =
-            old.filter(|old| !old.is_removal()).map_or(0, |old| geometry.weight(old.bytes()));
+        let (gained, lost) =
+            (geometry.live_weight(change.record), old.map_or(0, |old| geometry.live_weight(old)));
         meta.live_weight.store((self.live_weight() + gained - lost) as u16, Relaxed);
-        let old_blob = old.and_then(Record::blob);
-        if change.blob.is_some() || old_blob.is_some() {
-            meta.blob_bytes.fetch_add(blob_bytes(change.blob), Relaxed);
-            meta.dead_blob_bytes.fetch_add(blob_bytes(old_blob), Relaxed);
+        let (new_blob, old_blob) = (change.record.blob_bytes(), old.map_or(0, Record::blob_bytes));
+        if new_blob + old_blob > 0 {
+            meta.blob_bytes.fetch_add(new_blob, Relaxed);
+            meta.dead_blob_bytes.fetch_add(old_blob, Relaxed);
         }
-        gained < lost || change.value.is_none()
+        gained < lost || change.record.is_removal()
     }
 
     /// # Safety
     /// The caller holds the page's latch, a slot is free, and the record at `offset` is whole.
+    #[inline(never)]
     unsafe fn add_slot(self, change: &Change<'_>, offset: u16) {
         let meta = self.meta();
-        let Position { before, from: after, .. } = self.seek(change.key);
+        let Position { before, from: after, .. } = self.seek(change.key());
         let slot = Slot(meta.slots.load(Relaxed));
-        let heads = self.frame.as_ptr().wrapping_add(self.layout().heads).cast::<Head>();
+        let heads = self.frame.as_ptr().wrapping_add(self.layout.heads()).cast::<Head>();
         // SAFETY: the slot is below the capacity, and no reader knows of it yet.
-        unsafe { heads.add(slot.index()).write(Head::of(change.key, self.prefix())) };
+        unsafe { heads.add(slot.index()).write(Head::of(change.key(), self.prefix())) };
         self.offset(slot).store(offset, Relaxed);
         self.link(Some(slot), Forward).store(after.map_or(NO_SLOT, |slot| slot.0), Relaxed);
         self.link(Some(slot), Backward).store(before.map_or(NO_SLOT, |slot| slot.0), Relaxed);
@@ -443,7 +494,7 @@ impl<'a> Leaf<'a> {
     /// Every version of every row, in the order in which they lie in the frame. Only for the
     /// latch holder, or for a frame that is no longer current.
     pub(super) fn records(self) -> impl Iterator<Item = Record<'a>> {
-        let mut offset = (self.layout().prefix + self.prefix().len()) as u16;
+        let mut offset = (self.layout.prefix() + self.prefix().len()) as u16;
         let top = self.meta().top.load(Relaxed);
         std::iter::from_fn(move || {
             // SAFETY: records lie back to back from the end of the prefix up to `top`.
@@ -461,9 +512,4 @@ impl<'a> Leaf<'a> {
             self.records().for_each(|record| unsafe { record.release_blob() });
         }
     }
-}
-
-#[inline]
-pub(super) fn blob_bytes(blob: Option<&Blob>) -> u64 {
-    blob.map_or(0, |blob| blob.len() as u64)
 }

@@ -1,65 +1,58 @@
 //! Lays sorted rows out in a fresh frame.
 
-use super::bytes::{self, CACHE_LINE, Head, Tag};
+use super::Change;
+use super::bytes::{self, Head, Tag};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES, Kind};
 use super::geometry::Geometry;
-use super::leaf::{self, Layout, MAX_SLOTS, Meta, NO_SLOT, SLOT_BYTES};
+use super::leaf::{Layout, MAX_SLOTS, Meta, NO_SLOT, SLOT_BYTES, TAG_GROUP};
 use super::lock_check_directory::Entry;
-use super::record::{Age, Change, Record};
+use super::record::{Age, Record};
+use crate::Timestamp;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
 
 /// What a row is expected to take in a leaf that has none to judge by.
 const GUESSED_RECORD_BYTES: usize = 64;
 
-#[derive(Clone, Copy)]
-enum Source<'a> {
-    Kept(Record<'a>),
-    New(&'a Change<'a>),
-}
-
 /// A row on its way into a fresh frame.
 #[derive(Clone, Copy)]
 pub(super) struct Row<'a> {
-    pub(super) key: &'a [u8],
-    source: Source<'a>,
-    age: Age,
+    pub(super) record: Record<'a>,
+    /// Zero if that no longer matters, and [`Timestamp::NEVER`] if it is being committed now.
+    committed: Timestamp,
     tag: Tag,
-    /// The size of its record, without an entry.
+    /// The size that its record will have.
     bytes: u16,
 }
 
 impl<'a> Row<'a> {
-    #[inline]
-    pub(super) fn kept(record: Record<'a>, age: Age, tag: Tag) -> Self {
-        Self {
-            key: record.key(),
-            source: Source::Kept(record),
-            age,
-            tag,
-            bytes: record.bytes() as u16,
-        }
+    #[inline(always)]
+    pub(super) fn kept(record: Record<'a>, committed: Timestamp, tag: Tag) -> Self {
+        let entry_bytes = if committed == Timestamp::ZERO { 0 } else { Entry::BYTES };
+        Self { record, committed, tag, bytes: (record.bytes() + entry_bytes) as u16 }
     }
 
-    #[inline]
-    pub(super) fn new(change: &'a Change<'a>) -> Self {
-        let bytes = u16::try_from(change.record_bytes()).expect("a large record is in a blob");
+    #[inline(always)]
+    pub(super) fn new(change: &Change<'a>) -> Self {
         Self {
-            key: change.key,
-            source: Source::New(change),
-            age: Age::Fresh,
+            record: change.record,
+            committed: Timestamp::NEVER,
             tag: change.tag,
-            bytes,
+            bytes: change.record.bytes() as u16,
         }
     }
 
-    #[inline]
-    fn stored_bytes(&self) -> usize {
-        usize::from(self.bytes) + self.age.bytes()
+    #[inline(always)]
+    fn age(&self) -> Age {
+        match self.committed {
+            Timestamp::ZERO => Age::Settled,
+            Timestamp::NEVER => Age::Fresh,
+            committed => Age::Recent(Entry { committed, previous: None }),
+        }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn weight(&self, geometry: &Geometry) -> usize {
-        geometry.weight(self.stored_bytes())
+        geometry.weight(self.bytes.into())
     }
 }
 
@@ -67,7 +60,10 @@ impl<'a> Row<'a> {
 fn capacity(rows: usize, record_bytes: usize, prefix_bytes: usize, geometry: &Geometry) -> usize {
     let typical = record_bytes.checked_div(rows).unwrap_or(GUESSED_RECORD_BYTES);
     let free = geometry.leaf_bytes.saturating_sub(record_bytes + rows * SLOT_BYTES + prefix_bytes);
-    (rows + (free / (typical + Entry::BYTES + SLOT_BYTES)).max(1)).min(MAX_SLOTS)
+    let wanted = rows + (free / (typical + Entry::BYTES + SLOT_BYTES)).max(1);
+    // A second group of tags is not worth having for the sake of a few slots.
+    let one_group_will_do = rows < TAG_GROUP && wanted <= TAG_GROUP + TAG_GROUP / 8;
+    wanted.min(if one_group_will_do { TAG_GROUP } else { MAX_SLOTS })
 }
 
 /// Builds a leaf. The rows must be in key order, and weigh no more than a leaf holds.
@@ -76,13 +72,13 @@ fn capacity(rows: usize, record_bytes: usize, prefix_bytes: usize, geometry: &Ge
 /// The caller has just taken `frame` from the pool.
 pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) {
     let prefix = match (rows.first(), rows.last()) {
-        (Some(first), Some(last)) => bytes::page_prefix(first.key, last.key),
+        (Some(first), Some(last)) => bytes::page_prefix(first.record.key(), last.record.key()),
         _ => &[],
     };
-    let record_bytes: usize = rows.iter().map(Row::stored_bytes).sum();
+    let record_bytes: usize = rows.iter().map(|row| usize::from(row.bytes)).sum();
     let capacity = capacity(rows.len(), record_bytes, prefix.len(), geometry);
     let layout = Layout::new(capacity);
-    let start = layout.prefix + prefix.len();
+    let start = layout.prefix() + prefix.len();
     let room = geometry.leaf_bytes.saturating_sub(capacity * SLOT_BYTES).max(record_bytes);
     let end = (start + room).min(FRAME_BYTES);
     assert!(rows.len() <= capacity && start + record_bytes <= end, "the rows overflow their leaf");
@@ -92,32 +88,22 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) 
     let (mut top, mut live_weight, mut blob_bytes) = (start, 0, 0);
     // SAFETY: the frame is the caller's alone, and the assertion keeps every write inside it.
     unsafe {
-        bytes::prefetch(base, (start + record_bytes).div_ceil(CACHE_LINE));
-        base.add(layout.prefix).copy_from_nonoverlapping(prefix.as_ptr(), prefix.len());
+        base.add(layout.prefix()).copy_from_nonoverlapping(prefix.as_ptr(), prefix.len());
         for (slot, row) in rows.iter().enumerate() {
             let next = if slot as u8 == last { NO_SLOT } else { slot as u8 + 1 };
             let previous = slot.checked_sub(1).map_or(NO_SLOT, |previous| previous as u8);
-            let head = Head::after_prefix(&row.key[prefix.len()..]);
+            let head = Head::after_prefix(&row.record.key()[prefix.len()..]);
             base.add(Layout::TAGS + slot).write(row.tag.0);
-            base.add(layout.offsets).cast::<u16>().add(slot).write(top as u16);
-            base.add(layout.links).cast::<[u8; 2]>().add(slot).write([next, previous]);
-            base.add(layout.heads).cast::<Head>().add(slot).write(head);
-            let (exists, blob) = match row.source {
-                Source::Kept(record) => {
-                    record.copy(row.age, base.add(top));
-                    (!record.is_removal(), record.blob())
-                }
-                Source::New(change) => {
-                    change.write(row.age, base.add(top));
-                    (change.value.is_some(), change.blob)
-                }
-            };
-            top += row.stored_bytes();
-            live_weight += if exists { geometry.weight(row.bytes.into()) } else { 0 };
-            blob_bytes += leaf::blob_bytes(blob);
+            base.add(layout.offsets()).cast::<u16>().add(slot).write(top as u16);
+            base.add(layout.links()).cast::<[u8; 2]>().add(slot).write([next, previous]);
+            base.add(layout.heads()).cast::<Head>().add(slot).write(head);
+            row.record.copy(row.age(), base.add(top));
+            top += usize::from(row.bytes);
+            live_weight += geometry.live_weight(row.record);
+            blob_bytes += row.record.blob_bytes();
         }
         base.add(HEADER_BYTES).cast::<Meta>().write(Meta {
-            capacity: capacity as u8,
+            layout,
             prefix_length: prefix.len() as u8,
             end: end as u16,
             slots: AtomicU8::new(rows.len() as u8),

@@ -20,7 +20,7 @@ use crate::Timestamp;
 #[repr(C, packed)]
 pub(super) struct Entry {
     pub(super) committed: Timestamp,
-    /// Where in the frame the version that it replaced lies.
+    /// How many bytes before this record the version that it replaced starts.
     pub(super) previous: Option<NonZeroU16>,
 }
 
@@ -42,33 +42,31 @@ impl<'a> LockCheckDirectory<'a> {
 
     /// Goes back from an item's `newest` version to the one that was current at `time`.
     #[inline(always)]
-    pub(super) fn version_at(self, newest: Record<'a>, time: Timestamp) -> Option<Record<'a>> {
+    pub(super) fn version_at(newest: Record<'a>, time: Timestamp) -> Option<Record<'a>> {
         let mut record = newest;
-        while let Age::Recent(Entry { committed, previous }) = record.age()
+        while let Age::Recent(Entry { committed, .. }) = record.age()
             && committed > time
         {
-            // SAFETY: an entry points at an earlier record of the same frame.
-            record = unsafe { self.leaf.record_at(previous?.get()) };
+            std::hint::cold_path();
+            record = record.replaced()?;
         }
         Some(record)
     }
 
     /// Whether a commit after `since`, and no later than `until`, wrote the item.
     pub(super) fn written_between(self, slot: Slot, since: Timestamp, until: Timestamp) -> bool {
-        self.version_at(self.leaf.newest(slot), until)
+        Self::version_at(self.leaf.newest(slot), until)
             .is_some_and(|record| self.committed(record) > since)
     }
 
-    /// What the next frame must say about `record`, when no read-write transaction began before
-    /// `horizon`. `None` if it can leave the record out.
-    #[inline]
-    pub(super) fn carried(self, record: Record<'a>, horizon: Timestamp) -> Option<Age> {
+    /// The timestamp that the next frame must keep for `record`, when no read-write transaction
+    /// began before `horizon`. It is zero if the record needs no entry, and `None` if the record
+    /// itself can go.
+    #[inline(always)]
+    pub(super) fn carried(self, record: Record<'a>, horizon: Timestamp) -> Option<Timestamp> {
         let committed = self.committed(record);
-        if committed > horizon {
-            Some(Age::Recent(Entry { committed, previous: None }))
-        } else {
-            (!record.is_removal()).then_some(Age::Settled)
-        }
+        let kept = if committed > horizon { committed } else { Timestamp::ZERO };
+        (!record.is_removal() || kept != Timestamp::ZERO).then_some(kept)
     }
 
     /// When `record` was committed, or zero if that no longer matters.

@@ -19,9 +19,9 @@
 //!    References into frames borrow the session, so they cannot outlive the pin.
 #![allow(unsafe_code)]
 
-mod arena;
 mod batch;
 mod bytes;
+mod change_list;
 mod check;
 mod commit_check_table;
 mod cursor;
@@ -43,20 +43,18 @@ mod session;
 mod tidy;
 mod tree;
 
-pub(crate) use arena::{Arena, Span};
 pub(crate) use batch::Batch;
-pub(crate) use bytes::{Tag, compare, equal};
+pub(crate) use bytes::{Tag, equal};
+pub(crate) use change_list::{Change, ChangeList};
 pub use check::Census;
 pub(crate) use cursor::{Cursor, Direction};
 pub(crate) use geometry::Geometry;
-pub(crate) use page_directory::PageId;
-pub(crate) use reader::{Found, Reader};
-pub(crate) use record::{Blob, Change};
+pub(crate) use reader::{Found, Reader, Spot};
 pub(crate) use session::{Owner, Reading, Session, Writing};
 pub(crate) use tree::Tree;
 
 use commit_check_table::CommitCheckTable;
-use page_directory::PageDirectory;
+use page_directory::{PageDirectory, PageId};
 use pool::Pool;
 use reclaim::Reclaimer;
 use tidy::TidyQueue;
@@ -90,12 +88,6 @@ impl Store {
             reclaimer: Reclaimer::new(),
             untidy: TidyQueue::new(),
         }
-    }
-
-    /// Whether a record of this size must be kept in a [`Blob`], outside its page.
-    #[inline]
-    pub(crate) fn needs_blob(&self, key_and_value_bytes: usize) -> bool {
-        key_and_value_bytes > self.geometry.inline_bytes
     }
 }
 

@@ -1,8 +1,10 @@
-//! An inner page of the tree. It never changes: a split or a merge below it builds a new frame.
+//! An inner page of the tree. A split or a merge below it builds a new frame.
 
 use super::PageId;
-use super::bytes::{self, Head, MAX_PREFIX};
+use super::bytes::{self, CACHE_LINE, Head, MAX_PREFIX, SearchKey};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES, Kind};
+use super::leaf::{Leaf, LeafHint};
+use crate::sync::{AtomicU32, Ordering};
 
 const BLOCK: usize = 16;
 pub(super) const MAX_CHILDREN: usize = BLOCK * BLOCK;
@@ -12,37 +14,36 @@ pub(super) const MAX_CHILDREN: usize = BLOCK * BLOCK;
 pub(super) struct Child<'a> {
     pub(super) lower_bound: &'a [u8],
     pub(super) page: PageId,
+    pub(super) hint: LeafHint,
 }
 
 /// Ordered so that, after the frame's header, each block of heads fills one cache line.
 #[repr(C)]
 pub(super) struct Node {
+    /// The prefix that all separators share, as the top bytes of a word, if it is short.
+    prefix_word: u64,
+    separators: Box<[u8]>,
     length: u16,
     /// 1 if the children are leaves.
     level: u8,
     prefix_length: u8,
-    /// The prefix that all separators share. Its start lies in the first cache line.
-    prefix: [u8; MAX_PREFIX],
-    padding: [u8; 60],
+    padding: u32,
     /// The last head of each block.
     summary: [Head; BLOCK],
     /// The heads of the separators, then [`Head::MAX`] to the end.
     heads: [[Head; BLOCK]; BLOCK],
+    /// Where each child's frame probably is, so that loading it need not wait for the page
+    /// directory. These alone change, and nothing but speed depends on them.
+    hints: [AtomicU32; MAX_CHILDREN],
     children: [PageId; MAX_CHILDREN],
+    prefix: [u8; MAX_PREFIX],
     /// Where each child's lower bound ends in `separators`.
     ends: [u32; MAX_CHILDREN],
-    separators: Box<[u8]>,
 }
 
 const _: () = assert!(HEADER_BYTES + size_of::<Node>() <= FRAME_BYTES);
-const _: () =
-    assert!((HEADER_BYTES + std::mem::offset_of!(Node, summary)).is_multiple_of(bytes::CACHE_LINE));
-
-/// Compiles to four vector comparisons, with no branch to mispredict.
-#[inline(always)]
-fn count_below(block: &[Head; BLOCK], head: Head) -> usize {
-    block.iter().map(|&other| u32::from(other < head)).sum::<u32>() as usize
-}
+#[cfg(target_pointer_width = "64")]
+const _: () = assert!(HEADER_BYTES + std::mem::offset_of!(Node, summary) == CACHE_LINE);
 
 impl Node {
     #[inline(always)]
@@ -54,7 +55,7 @@ impl Node {
     /// `frame` has been built as a node, and is not freed during `'a`.
     #[inline(always)]
     pub(super) unsafe fn new<'a>(frame: Frame) -> &'a Self {
-        // SAFETY: as the caller promises, and a node never changes.
+        // SAFETY: as the caller promises, and what changes in a node is atomic.
         unsafe { &*Self::address(frame) }
     }
 
@@ -69,16 +70,20 @@ impl Node {
         let mut separators =
             Vec::with_capacity(bounded.iter().map(|child| child.lower_bound.len()).sum());
         let mut node = Self {
+            prefix_word: SearchKey::new(prefix).word,
+            separators: Box::default(),
             length: children.len() as u16,
             level,
             prefix_length: prefix.len() as u8,
-            prefix: [0; _],
-            padding: [0; _],
+            padding: 0,
             summary: [Head::MAX; _],
             heads: [[Head::MAX; _]; _],
+            hints: std::array::from_fn(|index| {
+                AtomicU32::new(children.get(index).map_or(0, |child| child.hint.0))
+            }),
             children: [children[0].page; _],
+            prefix: [0; _],
             ends: [0; _],
-            separators: Box::default(),
         };
         node.prefix[..prefix.len()].copy_from_slice(prefix);
         for (index, child) in bounded.iter().enumerate() {
@@ -110,6 +115,25 @@ impl Node {
         self.children[index]
     }
 
+    #[inline(always)]
+    pub(super) fn hint(&self, index: usize) -> LeafHint {
+        LeafHint(self.hints[index].load(Ordering::Relaxed))
+    }
+
+    pub(super) fn set_hint(&self, index: usize, leaf: Leaf<'_>) {
+        self.hints[index].store(LeafHint::of(leaf).0, Ordering::Relaxed);
+    }
+
+    /// Starts loading a child leaf, for a look-up or, if `seeking`, for a seek.
+    #[inline(always)]
+    pub(super) fn prefetch_leaf(&self, index: usize, seeking: bool) {
+        self.hint(index).prefetch(std::ptr::from_ref(self).cast(), seeking);
+    }
+
+    pub(super) fn separator_bytes(&self) -> u64 {
+        self.separators.len() as u64
+    }
+
     /// The lowest key of a child. It is empty for the first, whose bound is this node's own.
     #[inline]
     pub(super) fn lower_bound(&self, index: usize) -> &[u8] {
@@ -118,7 +142,11 @@ impl Node {
 
     #[inline]
     pub(super) fn child(&self, index: usize) -> Child<'_> {
-        Child { lower_bound: self.lower_bound(index), page: self.page(index) }
+        Child {
+            lower_bound: self.lower_bound(index),
+            page: self.page(index),
+            hint: self.hint(index),
+        }
     }
 
     pub(super) fn children(&self) -> impl Iterator<Item = Child<'_>> {
@@ -127,18 +155,36 @@ impl Node {
 
     /// The index of the child that covers `key`.
     #[inline(always)]
-    pub(super) fn route(&self, key: &[u8]) -> usize {
-        let head = Head::of(key, &self.prefix[..self.prefix_length.into()]);
+    pub(super) fn route(&self, key: SearchKey<'_>) -> usize {
+        let head = match key.head_after_short_prefix(self.prefix_word, self.prefix_length) {
+            Some(head) => head,
+            None => self.head_after_long_prefix(key.bytes),
+        };
         // The last head is always `MAX`, so neither count reaches 16; `%` only tells the compiler.
-        let block = count_below(&self.summary, head) % BLOCK;
-        let below = count_below(&self.heads[block], head) % BLOCK;
+        let block = head.rank_in(&self.summary) % BLOCK;
+        // The hints of this block are needed next, and can load while its heads do.
+        bytes::prefetch(std::ptr::from_ref(&self.hints[block * BLOCK]).cast(), 1);
+        let below = head.rank_in(&self.heads[block]) % BLOCK;
         let index = block * BLOCK + below;
-        if self.heads[block][below] == head { self.break_tie(index, head, key) } else { index }
+        if self.heads[block][below] == head {
+            self.break_tie(index, head, key.bytes) % MAX_CHILDREN
+        } else {
+            index
+        }
     }
 
+    #[inline(never)]
+    fn head_after_long_prefix(&self, key: &[u8]) -> Head {
+        Head::of(key, &self.prefix[..self.prefix_length.into()])
+    }
+
+    #[inline(never)]
     fn break_tie(&self, first: usize, head: Head, key: &[u8]) -> usize {
         let heads = &self.heads.as_flattened()[first..self.len() - 1];
-        let ties = heads.partition_point(|&other| other == head);
+        let ties = match heads {
+            [_, next, ..] if *next == head => heads.partition_point(|&other| other == head),
+            _ => heads.len().min(1),
+        };
         bytes::partition(first, first + ties, |index| {
             bytes::compare(self.lower_bound(index + 1), key).is_le()
         })

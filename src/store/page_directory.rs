@@ -1,6 +1,6 @@
 //! Where each page is, who is committing to it, and when it last changed.
 
-use std::num::NonZeroU32;
+use std::ptr::NonNull;
 
 use crossbeam_utils::CachePadded;
 
@@ -17,8 +17,15 @@ const UNLINK_COUNTERS: usize = 64;
 
 /// Names a page, and so a fixed range of one tree's keys: a split or a merge ends the old pages
 /// and makes new ones. An id is reused only after its last frame has been freed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct PageId(NonZeroU32);
+///
+/// It is the address of the page's entry, and may be used only with the directory that issued it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct PageId(NonNull<Page>);
+
+// SAFETY: it stands for a shared reference to a `Page`, which is all atomics.
+unsafe impl Send for PageId {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for PageId {}
 
 /// One page's entry in the directory.
 #[derive(Default)]
@@ -48,7 +55,7 @@ pub(super) struct PageDirectory {
 
 #[derive(Default)]
 struct Ids {
-    highest: u32,
+    issued: u32,
     free: Vec<PageId>,
 }
 
@@ -140,17 +147,18 @@ impl PageDirectory {
 
     #[inline(always)]
     pub(super) fn page(&self, id: PageId) -> &Page {
-        self.pages.get(id.0.get())
+        // SAFETY: this directory issued the id, and its entries neither move nor go.
+        unsafe { id.0.as_ref() }
     }
 
     /// Every entry that has ever been handed out.
     pub(super) fn pages(&self) -> impl Iterator<Item = &Page> {
-        (1..=self.ids.lock().highest).map(|id| self.pages.get(id))
+        (0..self.ids.lock().issued).map(|id| self.pages.get(id))
     }
 
     pub(super) fn pages_in_use(&self) -> usize {
         let ids = self.ids.lock();
-        ids.highest as usize - ids.free.len()
+        ids.issued as usize - ids.free.len()
     }
 
     /// The id of a page that has no frame yet.
@@ -159,9 +167,8 @@ impl PageDirectory {
         if let Some(id) = ids.free.pop() {
             return Ok(id);
         }
-        let id = NonZeroU32::MIN.checked_add(ids.highest).ok_or(Refusal::OutOfMemory)?;
-        ids.highest = id.get();
-        Ok(PageId(id))
+        ids.issued = ids.issued.checked_add(1).ok_or(Refusal::OutOfMemory)?;
+        Ok(PageId(self.pages.get(ids.issued - 1).into()))
     }
 
     /// Takes back the id of a page that has no frame.
@@ -202,7 +209,7 @@ impl PageDirectory {
     }
 
     fn unlinks(&self, id: PageId) -> &AtomicU64 {
-        &self.unlinks[id.0.get() as usize % UNLINK_COUNTERS]
+        &self.unlinks[id.0.addr().get() / size_of::<Page>() % UNLINK_COUNTERS]
     }
 
     /// Takes a replaced frame out of its page's chain, and frees the page with its last frame.

@@ -2,10 +2,10 @@
 
 use std::ops::Bound;
 
-use super::bytes::{self, Tag};
+use super::bytes::{self, SearchKey, Tag};
 use super::cursor::{Cursor, Direction};
 use super::frame::Frame;
-use super::leaf::Leaf;
+use super::leaf::{Leaf, NO_SLOT};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Node;
 use super::page_directory::Page;
@@ -20,12 +20,18 @@ pub(crate) struct Reader<'s> {
     pub(super) time: Timestamp,
 }
 
+/// Where a session found a key, or would have. It saves a later write of the key its search.
+#[derive(Clone, Copy)]
+pub(crate) struct Spot {
+    pub(crate) page: PageId,
+    pub(super) slot: u8,
+}
+
 /// The outcome of a look-up.
 #[derive(Clone, Copy)]
 pub(crate) struct Found<'s> {
     pub(crate) value: Option<&'s [u8]>,
-    /// The page that holds the key, or would.
-    pub(crate) page: PageId,
+    pub(crate) spot: Spot,
     leaf: Leaf<'s>,
 }
 
@@ -102,33 +108,43 @@ impl<'s> Reader<'s> {
         unsafe { Leaf::new(self.frame(id)) }
     }
 
-    /// The leaf page that covers `key`.
+    /// The parent of the leaf that covers `key`, and the leaf's index in it.
     #[inline(always)]
-    pub(super) fn locate(self, root: &'s Node, key: &[u8]) -> PageId {
+    pub(super) fn descend(self, root: &'s Node, key: &[u8]) -> (&'s Node, usize) {
+        let key = SearchKey::new(key);
         let mut node = root;
         loop {
             let index = node.route(key);
-            if node.level() == 1 {
-                return node.page(index);
+            if node.level() <= 1 {
+                return (node, index);
             }
             node = self.inner(node, index);
         }
     }
 
+    /// The leaf page that covers `key`, which starts to load for a look-up or for a seek.
     #[inline(always)]
-    fn look_in(self, page: PageId, leaf: Leaf<'s>, key: &[u8], tag: Tag) -> Found<'s> {
-        let newest = leaf.find(key, tag).map(|(_, record)| record);
-        let visible =
-            newest.and_then(|newest| LockCheckDirectory::of(leaf).version_at(newest, self.time));
-        Found { value: visible.and_then(|record| record.value()), page, leaf }
+    pub(super) fn locate(self, root: &'s Node, key: &[u8], seeking: bool) -> PageId {
+        let (parent, index) = self.descend(root, key);
+        parent.prefetch_leaf(index, seeking);
+        parent.page(index)
     }
 
-    #[inline]
+    #[inline(always)]
+    fn look_in(self, page: PageId, leaf: Leaf<'s>, key: &[u8], tag: Tag) -> Found<'s> {
+        let Some((slot, newest)) = leaf.find(key, tag) else {
+            return Found { value: None, spot: Spot { page, slot: NO_SLOT }, leaf };
+        };
+        let value =
+            LockCheckDirectory::version_at(newest, self.time).and_then(|record| record.row().1);
+        Found { value, spot: Spot { page, slot: slot.0 }, leaf }
+    }
+
+    #[inline(always)]
     pub(crate) fn get(self, tree: &Tree, key: &[u8], tag: Tag) -> Result<Found<'s>, Refusal> {
-        let page = self.locate(self.root(tree)?, key);
+        let page = self.locate(self.root(tree)?, key, false);
         // SAFETY: `locate` returns a leaf of this reader's tree.
         let leaf = unsafe { self.leaf(page) };
-        leaf.prefetch_for_find();
         Ok(self.look_in(page, leaf, key, tag))
     }
 
@@ -145,16 +161,13 @@ impl<'s> Reader<'s> {
         let mut pages = [tree.root; Reader::GROUP];
         let pages = &mut pages[..keys.len()];
         for (page, (key, _)) in pages.iter_mut().zip(keys) {
-            *page = self.locate(root, key);
+            *page = self.locate(root, key, false);
             self.prefetch_entry(*page);
         }
         let mut leaves = [None; Reader::GROUP];
-        for (slot, &page) in leaves.iter_mut().zip(&*pages) {
+        for ((slot, &page), &(_, tag)) in leaves.iter_mut().zip(&*pages).zip(keys) {
             // SAFETY: `locate` returns a leaf of this reader's tree.
-            slot.insert(unsafe { self.leaf(page) }).prefetch_for_find();
-        }
-        for (leaf, &(_, tag)) in leaves.iter().flatten().zip(keys) {
-            leaf.prefetch_tagged(tag);
+            slot.insert(unsafe { self.leaf(page) }).prefetch_tagged(tag);
         }
         for (index, (&leaf, &(key, tag))) in leaves.iter().flatten().zip(keys).enumerate() {
             found(index, self.look_in(pages[index], leaf, key, tag));
@@ -194,7 +207,7 @@ impl<'s> Reader<'s> {
         since: Timestamp,
     ) -> Result<bool, Refusal> {
         // SAFETY: `locate` returns a leaf of this reader's tree.
-        let leaf = unsafe { self.leaf(self.locate(self.root(tree)?, key)) };
+        let leaf = unsafe { self.leaf(self.locate(self.root(tree)?, key, false)) };
         let entries = LockCheckDirectory::of(leaf);
         Ok(leaf
             .find(key, tag)

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::batch::Swing;
-use super::bytes;
+use super::bytes::{self, Head};
 use super::geometry::Geometry;
-use super::leaf::Leaf;
+use super::leaf::{Leaf, LeafHint};
 use super::leaf_builder::{self, Row};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Child;
@@ -28,31 +28,38 @@ pub(super) fn gather<'s>(
     horizon: Timestamp,
     rows: &mut Vec<Row<'s>>,
 ) -> Option<usize> {
-    leaf.prefetch_all();
+    leaf.slots().for_each(|slot| leaf.prefetch_record(slot));
     rows.reserve(usize::from(leaf.meta().slots.load(Relaxed)) + changes.len());
     let entries = LockCheckDirectory::of(leaf);
     let mut pending = changes.iter().peekable();
-    let mut after_latest = false;
+    let head_of = |change: Option<&&Change<'_>>| {
+        change.map_or(Head::MAX, |change| Head::of(change.key(), leaf.prefix()))
+    };
+    let mut pending_head = head_of(pending.peek());
+    let mut previous = None;
     let mut run_end = None;
     for slot in leaf.slots() {
         let record = leaf.newest(slot);
         let mut replaced = false;
-        while let Some(change) = pending.peek() {
-            match bytes::compare(change.key, record.key()) {
-                Ordering::Less => run_end = after_latest.then_some(rows.len() + 1),
+        while pending_head <= leaf.head(slot)
+            && let Some(change) = pending.peek()
+        {
+            match bytes::compare(change.key(), record.key()) {
+                Ordering::Less => run_end = leaf.is_latest(previous).then_some(rows.len() + 1),
                 Ordering::Equal => replaced = true,
                 Ordering::Greater => break,
             }
             rows.extend(pending.next().map(Row::new));
+            pending_head = head_of(pending.peek());
         }
-        if !replaced && let Some(age) = entries.carried(record, horizon) {
-            rows.push(Row::kept(record, age, leaf.tag(slot)));
+        if !replaced && let Some(committed) = entries.carried(record, horizon) {
+            rows.push(Row::kept(record, committed, leaf.tag(slot)));
         }
-        after_latest = leaf.is_latest(slot);
+        previous = Some(slot);
     }
     if pending.peek().is_some() {
         rows.extend(pending.map(Row::new));
-        run_end = (after_latest || rows.len() == changes.len()).then_some(rows.len());
+        run_end = (leaf.is_latest(previous) || rows.len() == changes.len()).then_some(rows.len());
     }
     run_end
 }
@@ -104,12 +111,12 @@ impl<'s> Batch<'s> {
         // A leaf that only grew is not merged, however small: it may be the tip of a run.
         let watch = leaf.meta().queued.load(Relaxed)
             || run_end.is_none()
-            || changes.iter().any(|change| change.value.is_none());
+            || changes.iter().any(|change| change.record.is_removal());
         let watched = watch.then_some(tree);
         if cuts.len() > 1 {
             self.swings.push(Swing::End(id));
-            let added = self.create_leaves(watched, &rows, &cuts, changes[0].key)?;
-            return Ok(Some(Splice { key: changes[0].key, neighbours: (0, 0), added }));
+            let added = self.create_leaves(watched, &rows, &cuts, changes[0].key())?;
+            return Ok(Some(Splice { key: changes[0].key(), neighbours: (0, 0), added }));
         }
         let frame = self.store.pool.allocate()?;
         // SAFETY: the frame is fresh from the pool, and stays this batch's until it is installed.
@@ -118,8 +125,10 @@ impl<'s> Batch<'s> {
             Leaf::new(frame)
         };
         self.swings.push(Swing::Replace(id, frame));
+        let (parent, index) = self.router.descend(self.router.root(tree)?, changes[0].key());
+        parent.set_hint(index, leaf);
         self.untidy.extend(
-            watched.and_then(|tree| Untidy::if_sparse(tree, leaf, changes[0].key, geometry)),
+            watched.and_then(|tree| Untidy::if_sparse(tree, leaf, changes[0].key(), geometry)),
         );
         Ok(None)
     }
@@ -153,15 +162,15 @@ impl<'s> Batch<'s> {
                 Leaf::new(frame)
             };
             self.swings.push(Swing::Create(page, frame));
-            let key = rows.get(start).map_or(key, |row| row.key);
+            let key = rows.get(start).map_or(key, |row| row.record.key());
             self.untidy
                 .extend(watched.and_then(|tree| Untidy::if_sparse(tree, leaf, key, geometry)));
             let lower_bound = if start == 0 {
                 &[]
             } else {
-                bytes::separator(rows[start - 1].key, rows[start].key)
+                bytes::separator(rows[start - 1].record.key(), rows[start].record.key())
             };
-            children.push(Child { lower_bound, page });
+            children.push(Child { lower_bound, page, hint: LeafHint::of(leaf) });
             start = end;
         }
         Ok(children)

@@ -10,15 +10,16 @@ use crossbeam_utils::CachePadded;
 use super::commit_check_table::Pin;
 use super::frame::{FRAME_BYTES, Frame, Kind};
 use super::leaf::Leaf;
+use super::node::Node;
 use super::{PageId, Store};
 use crate::Timestamp;
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::{AtomicU64, Mutex};
 
 /// Retired memory that makes a pass worth its look at every slot.
-const PASS_BYTES: u64 = 16 * FRAME_BYTES as u64;
-const PASS_BYTES_PER_SLOT: u64 = 1024;
-/// A transaction that holds back this much is asked to run a pass when it ends.
+const PASS_BYTES: u64 = if cfg!(pagewise_shuttle) { 1 } else { 16 * FRAME_BYTES as u64 };
+const PASS_BYTES_PER_SLOT: u64 = if cfg!(pagewise_shuttle) { 0 } else { 256 };
+/// A transaction that holds back this much is asked at once to run a pass when it ends.
 const CHORE_BYTES: u64 = 2 * PASS_BYTES;
 
 /// A frame that is no longer current.
@@ -35,9 +36,13 @@ impl Retired {
     /// `frame` has been built and has not been freed.
     pub(super) unsafe fn new(page: PageId, frame: Frame, died: Timestamp) -> Self {
         // SAFETY: as the caller promises.
-        let blobs =
-            if frame.kind() == Kind::Leaf { unsafe { Leaf::new(frame) }.blob_bytes() } else { 0 };
-        Self { page, frame, born: frame.born(), died, bytes: FRAME_BYTES as u64 + blobs }
+        let outside = unsafe {
+            match frame.kind() {
+                Kind::Leaf => Leaf::new(frame).blob_bytes(),
+                Kind::Node => Node::new(frame).separator_bytes(),
+            }
+        };
+        Self { page, frame, born: frame.born(), died, bytes: FRAME_BYTES as u64 + outside }
     }
 }
 
@@ -45,6 +50,8 @@ impl Retired {
 struct Heap {
     frames: Vec<Retired>,
     bytes: u64,
+    /// Whether its holder has been there for more than one pass.
+    lingers: bool,
 }
 
 impl Heap {
@@ -139,7 +146,10 @@ impl Store {
         for _ in 0..TRIES {
             self.run_pass(&mut pass);
             let Pass { held, pins, .. } = &*pass;
-            let heavy = held.iter().filter(|(_, heap)| heap.bytes >= CHORE_BYTES);
+            let worth_a_pass = u64::from(self.commits.len()) * PASS_BYTES_PER_SLOT;
+            let heavy = held.iter().filter(|(_, heap)| {
+                heap.bytes >= if heap.lingers { worth_a_pass } else { CHORE_BYTES }
+            });
             let blocker =
                 pins.oldest_validator().filter(|pin| self.untidy.is_backed_up_behind(pin.from));
             let mut holders = heavy.filter_map(|(&times, _)| pins.find(times)).chain(blocker);
@@ -164,6 +174,7 @@ impl Store {
 
         held.retain(|&times, heap| {
             let still_pinned = pins.find(times).is_some();
+            heap.lingers = true;
             if !still_pinned {
                 candidates.append(&mut heap.frames);
             }

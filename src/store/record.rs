@@ -4,19 +4,16 @@
 //! | flags, key length: 2 | value length: 2 | lock-check entry: 10, optional | key | value |
 //! ```
 //!
-//! A large record has a counted pointer to a [`Blob`] in place of its key and value.
+//! The key and value are its *body*. A large record's body is a counted pointer to a [`Blob`].
 
-use std::cell::Cell;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::{ptr, slice};
 
-use super::bytes::Tag;
+use super::Refusal;
 use super::lock_check_directory::Entry;
-use super::{PageId, Refusal};
 
 const HEADER_BYTES: usize = 4;
-const POINTER_BYTES: usize = size_of::<*const Blob>();
 
 const KEY_LENGTH: u32 = 0x0fff;
 const HAS_ENTRY: u32 = 0x1000;
@@ -26,12 +23,10 @@ const REMOVED: u32 = 0x4000;
 const OUTSIDE: u32 = 0x8000;
 const VALUE_LENGTH_SHIFT: u32 = 16;
 
-/// A key and value too large for a page. Every frame that lists it holds a count on it.
-pub(crate) struct Blob {
+/// A key and value too large for a page. Every record that lists it holds a count on it.
+pub(super) struct Blob {
     key_length: usize,
     bytes: Vec<u8>,
-    /// The pointer that `Arc` hands out, which alone may be used to reach the counts.
-    this: std::sync::Weak<Blob>,
 }
 
 impl Blob {
@@ -40,40 +35,8 @@ impl Blob {
         bytes.try_reserve_exact(key.len() + value.len()).map_err(|_| Refusal::OutOfMemory)?;
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
-        Ok(Arc::new_cyclic(|this| Self { key_length: key.len(), bytes, this: this.clone() }))
+        Ok(Arc::new(Self { key_length: key.len(), bytes }))
     }
-
-    #[inline]
-    pub(super) fn key(&self) -> &[u8] {
-        &self.bytes[..self.key_length]
-    }
-
-    #[inline]
-    pub(super) fn value(&self) -> &[u8] {
-        &self.bytes[self.key_length..]
-    }
-
-    #[inline]
-    pub(super) fn len(&self) -> usize {
-        self.bytes.len()
-    }
-
-    /// A pointer that owns one more count.
-    fn share(&self) -> *const Self {
-        Arc::into_raw(self.this.upgrade().expect("a borrowed blob is alive"))
-    }
-}
-
-/// A write that a commit is about to make.
-pub(crate) struct Change<'a> {
-    pub(crate) key: &'a [u8],
-    /// `None` removes the row.
-    pub(crate) value: Option<&'a [u8]>,
-    /// Holds the key and value, if the store [needs](super::Store::needs_blob) that.
-    pub(crate) blob: Option<&'a Blob>,
-    pub(crate) tag: Tag,
-    /// The key's page, if the same session has already looked it up.
-    pub(crate) page: Cell<Option<PageId>>,
 }
 
 /// What a record says about when it was written.
@@ -87,70 +50,24 @@ pub(super) enum Age {
 }
 
 impl Age {
-    #[inline]
+    #[inline(always)]
     pub(super) fn bytes(self) -> usize {
         if matches!(self, Self::Recent(_)) { Entry::BYTES } else { 0 }
     }
-
-    /// Writes a record's header and entry, and returns where its body goes.
-    ///
-    /// # Safety
-    /// `target` has room for them.
-    #[inline]
-    unsafe fn write(self, header: u32, target: *mut u8) -> *mut u8 {
-        let flag = match self {
-            Self::Settled => 0,
-            Self::Fresh => FRESH,
-            Self::Recent(_) => HAS_ENTRY,
-        };
-        // SAFETY: the caller has made room.
-        unsafe {
-            target.cast::<u32>().write_unaligned(header & !(FRESH | HAS_ENTRY) | flag);
-            if let Self::Recent(entry) = self {
-                target.add(HEADER_BYTES).cast::<Entry>().write(entry);
-            }
-            target.add(HEADER_BYTES + self.bytes())
-        }
-    }
 }
 
-impl Change<'_> {
-    /// The size of its record, without an entry.
-    #[inline]
-    pub(super) fn record_bytes(&self) -> usize {
-        let inline = self.key.len() + self.value.map_or(0, <[u8]>::len);
-        HEADER_BYTES + if self.blob.is_some() { POINTER_BYTES } else { inline }
-    }
-
-    /// # Safety
-    /// `target` has room for `record_bytes() + age.bytes()`, and nobody else can see it.
-    #[inline]
-    pub(super) unsafe fn write(&self, age: Age, target: *mut u8) {
-        let removed = if self.value.is_none() { REMOVED } else { 0 };
-        // SAFETY: the caller has made room for exactly what is written here.
-        unsafe {
-            if let Some(blob) = self.blob {
-                let header = removed | OUTSIDE | (POINTER_BYTES as u32) << VALUE_LENGTH_SHIFT;
-                age.write(header, target).cast::<*const Blob>().write_unaligned(blob.share());
-                return;
-            }
-            let (key, value) = (self.key, self.value.unwrap_or_default());
-            assert!(key.len() + value.len() <= KEY_LENGTH as usize);
-            let header = removed | key.len() as u32 | (value.len() as u32) << VALUE_LENGTH_SHIFT;
-            let body = age.write(header, target);
-            ptr::copy_nonoverlapping(key.as_ptr(), body, key.len());
-            ptr::copy_nonoverlapping(value.as_ptr(), body.add(key.len()), value.len());
-        }
-    }
-}
-
-/// A published record in a frame that lives for `'a`.
+/// A record that lives for `'a`, in a frame or among a transaction's own writes.
 #[derive(Clone, Copy)]
 pub(super) struct Record<'a> {
     body: *const u8,
     header: u32,
-    frame: PhantomData<&'a [u8]>,
+    lifetime: PhantomData<&'a [u8]>,
 }
+
+// SAFETY: it stands for a shared reference to bytes that never change.
+unsafe impl Send for Record<'_> {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for Record<'_> {}
 
 impl<'a> Record<'a> {
     /// # Safety
@@ -161,8 +78,27 @@ impl<'a> Record<'a> {
         unsafe {
             let header = address.cast::<u32>().read_unaligned();
             let entry_bytes = if header & HAS_ENTRY == 0 { 0 } else { Entry::BYTES };
-            Self { body: address.add(HEADER_BYTES + entry_bytes), header, frame: PhantomData }
+            Self { body: address.add(HEADER_BYTES + entry_bytes), header, lifetime: PhantomData }
         }
+    }
+
+    /// A record that is not in a frame yet, whose body is a key followed by a value.
+    #[inline(always)]
+    pub(super) fn inline(body: &'a [u8], key_length: usize, removes: bool) -> Self {
+        assert!(key_length <= body.len() && body.len() <= KEY_LENGTH as usize);
+        let lengths = key_length as u32 | ((body.len() - key_length) as u32) << VALUE_LENGTH_SHIFT;
+        Self {
+            body: body.as_ptr(),
+            header: lengths | if removes { REMOVED } else { 0 },
+            lifetime: PhantomData,
+        }
+    }
+
+    /// # Safety
+    /// `body` holds a pointer from [`Arc::into_raw`], whose count lasts for `'a`.
+    pub(super) unsafe fn outside(body: &'a [u8], removes: bool) -> Self {
+        let record = Self::inline(body, 0, removes);
+        Self { header: record.header | OUTSIDE, ..record }
     }
 
     #[inline(always)]
@@ -179,27 +115,39 @@ impl<'a> Record<'a> {
 
     #[inline(always)]
     fn blob_pointer(self) -> Option<*const Blob> {
+        if self.header & OUTSIDE == 0 {
+            return None;
+        }
+        std::hint::cold_path();
         // SAFETY: the flag says that the body is a pointer.
-        (self.header & OUTSIDE != 0)
-            .then(|| unsafe { self.body.cast::<*const Blob>().read_unaligned() })
+        Some(unsafe { self.body.cast::<*const Blob>().read_unaligned() })
     }
 
     #[inline(always)]
-    pub(super) fn blob(self) -> Option<&'a Blob> {
-        // SAFETY: the record's count keeps the blob alive for as long as the frame.
+    fn blob(self) -> Option<&'a Blob> {
+        // SAFETY: the record's count keeps the blob alive for as long as the record.
         self.blob_pointer().map(|blob| unsafe { &*blob })
+    }
+
+    /// How much of the record is outside the page.
+    #[inline(always)]
+    pub(super) fn blob_bytes(self) -> u64 {
+        self.blob().map_or(0, |blob| blob.bytes.len() as u64)
+    }
+
+    /// The key, and the value unless this version says that the row was removed.
+    #[inline(always)]
+    pub(super) fn row(self) -> (&'a [u8], Option<&'a [u8]>) {
+        let (key, value) = match self.blob() {
+            Some(blob) => blob.bytes.split_at(blob.key_length),
+            None => self.body().split_at(self.key_length()),
+        };
+        (key, (!self.is_removal()).then_some(value))
     }
 
     #[inline(always)]
     pub(super) fn key(self) -> &'a [u8] {
-        self.blob().map_or_else(|| &self.body()[..self.key_length()], Blob::key)
-    }
-
-    /// `None` if this version says that the row was removed.
-    #[inline(always)]
-    pub(super) fn value(self) -> Option<&'a [u8]> {
-        (!self.is_removal())
-            .then(|| self.blob().map_or_else(|| &self.body()[self.key_length()..], Blob::value))
+        self.row().0
     }
 
     #[inline(always)]
@@ -219,20 +167,44 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// Its size, without an entry.
-    #[inline]
+    /// The version that this one replaced, if the frame has it.
+    #[inline(always)]
+    pub(super) fn replaced(self) -> Option<Self> {
+        let Age::Recent(Entry { previous: Some(distance), .. }) = self.age() else { return None };
+        // SAFETY: an entry points back at an earlier record of the same frame.
+        Some(unsafe {
+            Self::at(self.body.sub(Entry::BYTES + HEADER_BYTES + usize::from(distance.get())))
+        })
+    }
+
+    /// Its size in a frame, without an entry.
+    #[inline(always)]
     pub(super) fn bytes(self) -> usize {
         HEADER_BYTES + self.body().len()
     }
 
+    /// Writes the record into a frame, with a new age.
+    ///
     /// # Safety
     /// `target` has room for `bytes() + age.bytes()`, and nobody else can see it.
-    #[inline]
+    #[inline(always)]
     pub(super) unsafe fn copy(self, age: Age, target: *mut u8) {
+        let flag = match age {
+            Age::Settled => 0,
+            Age::Fresh => FRESH,
+            Age::Recent(_) => HAS_ENTRY,
+        };
         // SAFETY: the caller has made room, and this record's own count keeps its blob alive.
         unsafe {
-            let body = age.write(self.header, target);
-            ptr::copy_nonoverlapping(self.body, body, self.body().len());
+            target.cast::<u32>().write_unaligned(self.header & !(FRESH | HAS_ENTRY) | flag);
+            if let Age::Recent(entry) = age {
+                target.add(HEADER_BYTES).cast::<Entry>().write(entry);
+            }
+            ptr::copy_nonoverlapping(
+                self.body,
+                target.add(HEADER_BYTES + age.bytes()),
+                self.body().len(),
+            );
             if let Some(blob) = self.blob_pointer() {
                 Arc::increment_strong_count(blob);
             }
@@ -240,7 +212,7 @@ impl<'a> Record<'a> {
     }
 
     /// # Safety
-    /// Called once, when the frame is freed.
+    /// Called once, when the record is freed.
     pub(super) unsafe fn release_blob(self) {
         if let Some(blob) = self.blob_pointer() {
             // SAFETY: the record owns one count, and is not used again.

@@ -3,6 +3,8 @@
 use std::ops::Range;
 
 use super::batch::Swing;
+use super::bytes::SearchKey;
+use super::leaf::LeafHint;
 use super::node::{Child, Node};
 use super::{Batch, PageId, Refusal, Tree};
 
@@ -74,8 +76,10 @@ impl<'s> Batch<'s> {
         node: &'s Node,
         splices: Vec<Splice<'s>>,
     ) -> Result<Option<Vec<Child<'s>>>, Refusal> {
-        let mut routed =
-            splices.into_iter().map(|splice| (node.route(splice.key), splice)).peekable();
+        let mut routed = splices
+            .into_iter()
+            .map(|splice| (node.route(SearchKey::new(splice.key)), splice))
+            .peekable();
         if node.level() == 1 {
             let edits = routed.map(|(index, Splice { neighbours: (before, after), added, .. })| {
                 Edit { replaced: index - before..index + after + 1, added }
@@ -159,7 +163,7 @@ impl<'s> Batch<'s> {
                 // SAFETY: the frame is fresh from the pool.
                 unsafe { Node::build(frame, level, children) };
                 self.swings.push(Swing::Create(page, frame));
-                Ok(Child { lower_bound: children[0].lower_bound, page })
+                Ok(Child { lower_bound: children[0].lower_bound, page, hint: LeafHint::default() })
             })
             .collect()
     }

@@ -4,7 +4,6 @@
 //! thread write one cache line twice for each transaction. Its slot in the commit check table
 //! does the job instead: when the [`Owner`] goes, it hands a count to each slot that is in use.
 
-use std::any::Any;
 use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
@@ -129,6 +128,19 @@ impl<Host: Send + Sync, R: Role> Session<Host, R> {
         unsafe { Reader::new(self.store(), self.snapshot) }
     }
 
+    #[cold]
+    fn clean_up_and_leave(&mut self) -> Departure {
+        // More may have come to wait for this session while it was cleaning up.
+        for last_try in [false, false, true] {
+            self.clean_up();
+            match self.slot().leave(!last_try) {
+                Departure::Chores => {}
+                departure => return departure,
+            }
+        }
+        unreachable!("the last try heeds no chores")
+    }
+
     /// Frees what nobody can see any more and, for a writer, merges sparse pages.
     #[cold]
     pub(crate) fn clean_up(&mut self) {
@@ -153,6 +165,14 @@ impl<Host: Send + Sync> Session<Host, Writing> {
         unsafe { Reader::new(self.store(), now) }
     }
 
+    /// Reads the store as of now, without keeping that pinned. `look` must not use the session.
+    pub(crate) fn peek_present<T>(&self, look: impl FnOnce(Reader<'_>) -> T) -> T {
+        // SAFETY: the time is pinned during the call, which nothing that it reads can outlive.
+        self.store()
+            .commits
+            .peek_present(self.slot(), |now| look(unsafe { Reader::new(self.store(), now) }))
+    }
+
     /// Runs one commit attempt. Whatever `attempt` staged and did not install is undone.
     #[inline(always)]
     pub(crate) fn commit<'s, T>(
@@ -168,19 +188,6 @@ impl<Host: Send + Sync> Session<Host, Writing> {
         self.chores |= batch.left_chores();
         result
     }
-
-    /// Takes the buffers that the slot's last owner left, if it left any.
-    #[inline(always)]
-    pub(crate) fn take_spare<T: Any>(&mut self) -> Option<Box<T>> {
-        // SAFETY: the slot is this session's, and the session is borrowed mutably.
-        unsafe { &mut *self.slot().spare.get() }.take()?.downcast().ok()
-    }
-
-    #[inline(always)]
-    pub(crate) fn leave_spare(&mut self, spare: Box<dyn Any + Send>) {
-        // SAFETY: as in `take_spare`.
-        unsafe { *self.slot().spare.get() = Some(spare) };
-    }
 }
 
 impl<Host: Send + Sync, R: Role> Drop for Session<Host, R> {
@@ -188,8 +195,7 @@ impl<Host: Send + Sync, R: Role> Drop for Session<Host, R> {
     fn drop(&mut self) {
         let mut departure = if self.chores { Departure::Chores } else { self.slot().leave(true) };
         if let Departure::Chores = departure {
-            self.clean_up();
-            departure = self.slot().leave(false);
+            departure = self.clean_up_and_leave();
         }
         if let Departure::Orphan = departure {
             // SAFETY: the owner gave this slot a count, and the session is not used again.

@@ -8,6 +8,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::batch::Swing;
+use super::bytes::SearchKey;
 use super::commit_check_table::{Slot, SlotId};
 use super::geometry::Geometry;
 use super::leaf::Leaf;
@@ -105,13 +106,13 @@ fn merge_around<'s>(
     let mut parent = unsafe { batch.current_node(tree.root) };
     while parent.level() > 1 {
         // SAFETY: the structure lock is held, and the level says that the child is a node.
-        parent = unsafe { batch.current_node(parent.page(parent.route(key))) };
+        parent = unsafe { batch.current_node(parent.page(parent.route(SearchKey::new(key)))) };
     }
     if parent.len() == 1 {
         // The tree's only leaf stays marked, so that removals from it stop queueing it.
         return Ok(Outcome::Unneeded);
     }
-    let index = parent.route(key);
+    let index = parent.route(SearchKey::new(key));
     let Some(leaf) = batch.try_latch_leaf(parent, index) else {
         return Ok(Outcome::Busy);
     };

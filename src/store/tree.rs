@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 
 use super::frame::Frame;
+use super::leaf::{Leaf, LeafHint};
 use super::node::{Child, Node};
 use super::{PageId, Refusal, Store, leaf_builder};
 use crate::Timestamp;
@@ -45,7 +46,11 @@ impl Store {
         // SAFETY: both frames are fresh from the pool.
         unsafe {
             leaf_builder::build(leaf, &[], &self.geometry);
-            Node::build(node, 1, &[Child { lower_bound: &[], page: leaf_page }]);
+            Node::build(
+                node,
+                1,
+                &[Child { lower_bound: &[], page: leaf_page, hint: LeafHint::of(Leaf::new(leaf)) }],
+            );
         }
         self.directory.page(leaf_page).swing(leaf, Timestamp::ZERO);
         self.directory.page(root).swing(node, Timestamp::ZERO);
@@ -69,6 +74,11 @@ impl Store {
     /// Makes committers to `tree` look at the claims, until [`Self::remove_claim`].
     pub(crate) fn add_claim(&self, tree: &Tree) {
         self.directory.page(tree.root).add_claim();
+    }
+
+    /// Waits for the commits that have a timestamp. The caller must hold no latch.
+    pub(crate) fn wait_for_drawn(&self) {
+        self.commits.wait_for_drawn();
     }
 
     pub(crate) fn remove_claim(&self, tree: &Tree) {

@@ -1,6 +1,7 @@
 //! The tables of a database, by name.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU64;
 use std::sync::{Arc, OnceLock};
 
 use super::claims::Blocker;
@@ -15,7 +16,7 @@ struct DatabaseId(u64);
 
 /// Never reused within a database. Committers take tables in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct TableId(u64);
+pub(crate) struct TableId(NonZeroU64);
 
 /// Shows an encoded key as its type would, if it can be decoded.
 type Describe = fn(&[u8]) -> Option<String>;
@@ -106,10 +107,11 @@ impl Catalog {
             };
         }
         let tree = store.create_tree().map_err(|refusal| Error::refused(refusal, name))?;
+        let id = TableId(NonZeroU64::MIN.saturating_add(tables.created));
         tables.created += 1;
         let table = Arc::new(TableState {
             database: self.database,
-            id: TableId(tables.created),
+            id,
             tree,
             name: name.to_owned(),
             key_type,

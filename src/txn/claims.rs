@@ -84,6 +84,8 @@ impl Claims {
     }
 
     pub(super) fn end_turn(&self, store: &Store) {
+        // A committer that is earlier than the claimant may not have looked for claims yet.
+        store.wait_for_drawn();
         let mut state = self.state.lock();
         let turn = state.turn.take();
         for claims in turn.iter().flat_map(|turn| turn.tables.values()) {
@@ -122,7 +124,7 @@ impl Claims {
         let state = self.state.lock();
         let turn = state.turn.as_ref()?;
         let claims = turn.tables.get(&table.id)?;
-        let mut keys = changes.iter().map(|change| change.key);
+        let mut keys = changes.iter().map(|change| change.key());
         let key = keys.find(|&key| {
             claims.keys.contains(key) || claims.ranges.iter().any(|range| range.contains(key))
         })?;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::claims::Blocker;
 use super::read_set::ReadSet;
-use super::write_set::Changes;
+use super::state::TableIndex;
 use super::{Engine, TableState, Txn};
 use crate::store::{Batch, Change};
 use crate::{Error, Result, Timestamp};
@@ -25,7 +25,6 @@ impl From<Error> for Setback<'_> {
 /// What an attempt checks once it has its timestamp.
 struct Footprint<'a> {
     changes: &'a [Change<'a>],
-    written: &'a [(&'a Arc<TableState>, usize)],
     tables: &'a [Arc<TableState>],
     /// `None` for a claimant, whose reads nobody can have overwritten.
     reads: Option<(&'a ReadSet, Timestamp)>,
@@ -34,11 +33,11 @@ struct Footprint<'a> {
 impl Txn {
     /// Commits. The transaction must be dropped afterwards, whatever the outcome.
     pub(crate) fn commit(&mut self) -> Result<Timestamp> {
-        let workspace = self.workspace.as_deref().expect("the transaction has not been dropped");
-        let (tables, reads) = (workspace.tables.borrow(), workspace.reads.borrow());
-        let mut changes = Changes::default();
-        workspace.writes.collect_changes(&tables, &mut changes);
-        if changes.changes.is_empty() {
+        let workspace =
+            self.workspace.as_deref_mut().expect("the transaction has not been dropped");
+        let (tables, reads) = (&**workspace.tables.get_mut(), workspace.reads.get_mut());
+        let changes = workspace.writes.finish(tables);
+        if changes.is_empty() {
             // It read one consistent state, and takes its place in the order there.
             return Ok(if self.claims {
                 self.session.reader_at_present().time()
@@ -47,12 +46,7 @@ impl Txn {
             });
         }
         let reads = (!self.claims).then_some((&*reads, self.session.snapshot()));
-        let footprint = Footprint {
-            changes: &changes.changes,
-            written: &changes.tables,
-            tables: &tables,
-            reads,
-        };
+        let footprint = Footprint { changes, tables, reads };
         loop {
             match self.session.commit(|batch, engine| footprint.attempt(batch, engine)) {
                 Ok(committed) => return Ok(committed),
@@ -68,10 +62,9 @@ impl Txn {
 impl<'a> Footprint<'a> {
     #[inline(always)]
     fn by_table(&self) -> impl Iterator<Item = (&'a Arc<TableState>, &'a [Change<'a>])> {
-        let (changes, mut start) = (self.changes, 0);
-        self.written
-            .iter()
-            .map(move |&(table, end)| (table, &changes[std::mem::replace(&mut start, end)..end]))
+        let tables = self.tables;
+        let runs = self.changes.chunk_by(|a, b| a.table == b.table);
+        runs.map(move |changes| (TableIndex(changes[0].table).of(tables), changes))
     }
 
     #[inline(always)]
@@ -84,6 +77,12 @@ impl<'a> Footprint<'a> {
         }
         let committed = batch.draw();
         let present = batch.predecessor();
+        // With no commit in between, there is nothing to check against.
+        if let Some((reads, snapshot)) = self.reads
+            && present.time() != snapshot
+        {
+            reads.validate(self.tables, snapshot, present)?;
+        }
         for (table, changes) in self.by_table() {
             present.ensure_exists(&table.tree).map_err(|refusal| table.refused(refusal))?;
             if self.reads.is_some()
@@ -92,12 +91,6 @@ impl<'a> Footprint<'a> {
             {
                 return Err(Setback::Blocked(blocker, table, key));
             }
-        }
-        // With no commit in between, there is nothing to check against.
-        if let Some((reads, snapshot)) = self.reads
-            && present.time() != snapshot
-        {
-            reads.validate(self.tables, snapshot, present)?;
         }
         batch.install();
         Ok(committed)

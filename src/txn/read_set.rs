@@ -5,19 +5,19 @@ use std::sync::Arc;
 
 use super::state::TableIndex;
 use super::{KeyBuffer, KeyRange, TableState};
-use crate::store::{self, Direction, PageId, Reader, Tag};
+use crate::store::{self, Direction, Reader, Spot, Tag};
 use crate::{Error, Result, Timestamp};
 
 /// A write usually follows the read of the same key by no more than this many others.
 const RECENT: usize = 4;
 /// Buffers for more items than this are not kept for the next transaction.
-pub(super) const KEPT_ITEMS: usize = 256;
+const KEPT_ITEMS: usize = 256;
 
 /// A key that was looked up, whether or not it was there.
 struct KeyRead {
     start: usize,
     table: TableIndex,
-    page: PageId,
+    spot: Spot,
     length: u16,
     tag: Tag,
 }
@@ -34,37 +34,37 @@ pub(super) struct ReadSet {
 }
 
 impl ReadSet {
-    #[inline]
-    pub(super) fn add_key(&mut self, table: TableIndex, key: &[u8], tag: Tag, page: PageId) {
+    #[inline(always)]
+    pub(super) fn add_key(&mut self, table: TableIndex, key: &[u8], tag: Tag, spot: Spot) {
         self.keys.push(KeyRead {
             start: self.key_bytes.len(),
             table,
-            page,
+            spot,
             length: key.len() as u16,
             tag,
         });
         self.key_bytes.extend_from_slice(key);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn key_count(&self) -> usize {
         self.keys.len()
     }
 
-    #[inline]
+    #[inline(always)]
     fn key(&self, read: &KeyRead) -> &[u8] {
         &self.key_bytes[read.start..][..read.length.into()]
     }
 
-    /// The page in which `key` was just looked up, which saves its write a descent.
-    #[inline]
-    pub(super) fn recent_page(&self, table: TableIndex, key: &[u8], tag: Tag) -> Option<PageId> {
-        let mut recent = self.keys.iter().rev().take(RECENT);
-        recent
-            .find(|read| {
-                read.tag == tag && read.table == table && store::equal(self.key(read), key)
-            })
-            .map(|read| read.page)
+    /// Where `key` was just looked up, which saves its write a descent.
+    #[inline(always)]
+    pub(super) fn recent_spot(&self, table: TableIndex, key: &[u8], tag: Tag) -> Option<Spot> {
+        for read in self.keys[self.keys.len().saturating_sub(RECENT)..].iter().rev() {
+            if read.tag == tag && read.table == table && store::equal(self.key(read), key) {
+                return Some(read.spot);
+            }
+        }
+        None
     }
 
     pub(super) fn add_scan(&mut self, table: TableIndex, range: KeyRange) -> ScanId {
@@ -105,7 +105,7 @@ impl ReadSet {
             if exists.replace(read.table) != Some(read.table) {
                 present.ensure_exists(&table.tree).map_err(refused)?;
             }
-            if present.page_changed(read.page, snapshot)
+            if present.page_changed(read.spot.page, snapshot)
                 && present
                     .key_written(&table.tree, self.key(read), read.tag, snapshot)
                     .map_err(refused)?
@@ -123,7 +123,7 @@ impl ReadSet {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear(&mut self) {
         if self.keys.len() + self.ranges.len() + self.key_bytes.len() / 64 > KEPT_ITEMS {
             *self = Self::default();

@@ -1,12 +1,12 @@
 //! A running read-write transaction.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use super::read_set::ReadSet;
 use super::write_set::WriteSet;
 use super::{Engine, KeyRange, Scan, Source, TableState};
-use crate::store::{Direction, Found, Owner, Reader, Session, Tag, Writing};
+use crate::store::{ChangeList, Direction, Found, Owner, Reader, Session, Tag, Writing};
 use crate::{Result, Timestamp};
 
 /// The most table handles that a workspace keeps for the next transaction.
@@ -15,8 +15,8 @@ const KEPT_TABLES: usize = 16;
 const READS_BEFORE_WRITES: usize = 2;
 
 /// A table's position in one workspace.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct TableIndex(u32);
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct TableIndex(pub(super) u32);
 
 impl TableIndex {
     #[inline(always)]
@@ -30,33 +30,50 @@ impl TableIndex {
     }
 }
 
-/// A transaction's buffers. The next one in the same slot reuses them, so most allocate nothing.
+/// A transaction's buffers. The thread's next one reuses them, so most allocate nothing.
 #[derive(Default)]
 pub(super) struct Workspace {
     /// Kept across transactions, because counting a reference writes a line that all threads read.
     pub(super) tables: RefCell<Vec<Arc<TableState>>>,
+    /// The address of the table that was used last.
+    last_table: Cell<(usize, TableIndex)>,
     pub(super) reads: RefCell<ReadSet>,
     pub(super) writes: WriteSet,
+    /// The values that a claimant has read.
+    copies: ChangeList,
+}
+
+thread_local! {
+    static SPARE: Cell<Option<Box<Workspace>>> = const { Cell::new(None) };
 }
 
 impl Workspace {
-    #[inline]
+    #[inline(always)]
     pub(super) fn index(&self, table: &Arc<TableState>) -> TableIndex {
+        match self.last_table.get() {
+            (address, index) if address == Arc::as_ptr(table).addr() => index,
+            _ => self.find_or_add(table),
+        }
+    }
+
+    fn find_or_add(&self, table: &Arc<TableState>) -> TableIndex {
         let mut tables = self.tables.borrow_mut();
         let position =
             tables.iter().rposition(|known| Arc::ptr_eq(known, table)).unwrap_or_else(|| {
                 tables.push(Arc::clone(table));
                 tables.len() - 1
             });
+        self.last_table.set((Arc::as_ptr(table).addr(), TableIndex(position as u32)));
         TableIndex(position as u32)
     }
 
-    #[inline]
+    #[inline(always)]
     fn clear(&mut self) {
         self.reads.get_mut().clear();
         self.writes.clear();
         if self.tables.get_mut().len() > KEPT_TABLES {
             *self.tables.get_mut() = Vec::new();
+            self.last_table.take();
         }
     }
 }
@@ -72,10 +89,10 @@ pub(crate) struct Txn {
 }
 
 impl Txn {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn begin(owner: &Owner<Engine>) -> Self {
-        let mut session = owner.begin();
-        let workspace = Some(session.take_spare().unwrap_or_default());
+        let session = owner.begin();
+        let workspace = Some(SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default());
         Self { session, workspace, claims: false }
     }
 
@@ -97,17 +114,24 @@ impl Txn {
         self.workspace.as_deref().expect("the transaction has not been dropped")
     }
 
-    /// Claims `keys`, and returns a reader that sees them as they will stay.
+    /// Claims `key`, and reads it as it will stay.
+    ///
+    /// The value is copied, because pinning each instant at which a long attempt reads would keep
+    /// every frame that others replace meanwhile.
     #[cold]
-    fn claim_keys<'k>(
+    fn read_claiming(
         &self,
         table: &Arc<TableState>,
-        keys: impl IntoIterator<Item = &'k [u8]>,
-    ) -> Reader<'_> {
-        for key in keys {
-            self.engine().claims.claim_key(self.session.store(), table, key);
-        }
-        self.session.reader_at_present()
+        key: &[u8],
+        tag: Tag,
+    ) -> Result<Option<&[u8]>> {
+        let (store, copies) = (self.session.store(), &self.workspace().copies);
+        self.engine().claims.claim_key(store, table, key);
+        let copied = self.session.peek_present(|present| {
+            copies.push(store, 0, (&[], present.get(&table.tree, key, tag)?.value), tag, None)
+        });
+        copied.map_err(|refusal| table.refused(refusal))?;
+        Ok(copies.all().last().and_then(|copy| copy.row().1))
     }
 
     /// The reader for a scan of `range`.
@@ -132,7 +156,7 @@ impl Txn {
         if reads.key_count() < READS_BEFORE_WRITES {
             found.prefetch_for_write();
         }
-        reads.add_key(table, key, tag, found.page);
+        reads.add_key(table, key, tag, found.spot);
         found.value
     }
 
@@ -148,8 +172,8 @@ impl Txn {
         self.session.reader().ensure_exists(&table.tree).map_err(refused)?;
         let workspace = self.workspace();
         let (index, tag) = (workspace.index(table), Tag::of(key));
-        let page = workspace.reads.borrow().recent_page(index, key, tag);
-        workspace.writes.add(self.session.store(), index, (key, value), tag, page).map_err(refused)
+        let spot = workspace.reads.borrow().recent_spot(index, key, tag);
+        workspace.writes.add(self.session.store(), index, (key, value), tag, spot).map_err(refused)
     }
 
     /// Removes the rows in `range`, or none of them, and returns how many there were.
@@ -184,11 +208,14 @@ impl Source for Txn {
     fn read(&self, table: &Arc<TableState>, key: &[u8]) -> Result<Option<&[u8]>> {
         let workspace = self.workspace();
         let (index, tag) = (workspace.index(table), Tag::of(key));
-        if let Some((_, value)) = workspace.writes.get(index, key, tag, workspace.writes.mark()) {
+        if let Some((_, value)) = workspace.writes.get(index, key, tag) {
             return Ok(value);
         }
-        let reader = if self.claims { self.claim_keys(table, [key]) } else { self.reader() };
-        let found = reader.get(&table.tree, key, tag).map_err(|refusal| table.refused(refusal))?;
+        if self.claims {
+            return self.read_claiming(table, key, tag);
+        }
+        let found =
+            self.reader().get(&table.tree, key, tag).map_err(|refusal| table.refused(refusal))?;
         Ok(self.note_read(index, key, tag, found))
     }
 
@@ -199,15 +226,15 @@ impl Source for Txn {
         values: &mut [Option<&'a [u8]>],
     ) -> Result<()> {
         let workspace = self.workspace();
-        let (index, mark) = (workspace.index(table), workspace.writes.mark());
-        let reader = if self.claims {
-            self.claim_keys(table, keys.iter().map(|&(key, _)| key))
-        } else {
-            self.reader()
-        };
-        let outcome = reader.get_many(&table.tree, keys, |at, found| {
+        let index = workspace.index(table);
+        if self.claims {
+            return keys.iter().zip(values).try_for_each(|(&(key, _), value)| {
+                self.read(table, key).map(|read| *value = read)
+            });
+        }
+        let outcome = self.reader().get_many(&table.tree, keys, |at, found| {
             let (key, tag) = keys[at];
-            values[at] = match workspace.writes.get(index, key, tag, mark) {
+            values[at] = match workspace.writes.get(index, key, tag) {
                 Some((_, value)) => value,
                 None => self.note_read(index, key, tag, found),
             };
@@ -217,14 +244,18 @@ impl Source for Txn {
 }
 
 impl Drop for Txn {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.claims {
             self.engine().claims.end_turn(self.session.store());
         }
         if let Some(mut workspace) = self.workspace.take() {
             workspace.clear();
-            self.session.leave_spare(workspace);
+            if self.claims {
+                workspace.copies = ChangeList::default();
+            }
+            // This fails only while the thread is exiting.
+            let _ = SPARE.try_with(|spare| spare.set(Some(workspace)));
         }
     }
 }

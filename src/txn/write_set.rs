@@ -4,7 +4,7 @@
 //! came before it. The indexes over the list are built on demand: a transaction that only writes
 //! never pays for them.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::ops::Bound;
@@ -12,12 +12,10 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
-use smallvec::SmallVec;
 
-use super::read_set::KEPT_ITEMS;
 use super::state::TableIndex;
 use super::{KeyBuffer, TableState};
-use crate::store::{self, Arena, Change, Direction, PageId, Refusal, Span, Store, Tag};
+use crate::store::{self, Change, ChangeList, Direction, Refusal, Spot, Store, Tag};
 
 /// Up to this many writes, a look-up goes through the list.
 const UNINDEXED: usize = 32;
@@ -28,16 +26,6 @@ pub(super) struct Mark(usize);
 
 /// A key that the transaction wrote, and its value unless it removed it.
 pub(super) type OwnRow<'a> = (&'a [u8], Option<&'a [u8]>);
-
-#[derive(Clone, Copy)]
-struct Write {
-    span: Span,
-    table: TableIndex,
-    page: Option<PageId>,
-    tag: Tag,
-    removes: bool,
-    undone: bool,
-}
 
 /// Finds the latest write of a key.
 #[derive(Default)]
@@ -57,92 +45,71 @@ struct InOrder {
 
 #[derive(Default)]
 pub(super) struct WriteSet {
-    arena: Arena,
-    writes: RefCell<Vec<Write>>,
+    list: ChangeList,
+    /// A bit for each tag that a written key has, so that most look-ups skip the list.
+    tags: [std::cell::Cell<u64>; 4],
     by_key: RefCell<Option<Box<ByKey>>>,
     in_order: RefCell<Vec<InOrder>>,
 }
 
-/// The final write of each key, in the order in which a commit must latch them.
-#[derive(Default)]
-pub(super) struct Changes<'a> {
-    pub(super) changes: SmallVec<[Change<'a>; 16]>,
-    /// Each table, and where its changes end.
-    pub(super) tables: SmallVec<[(&'a Arc<TableState>, usize); 8]>,
+#[inline(always)]
+fn is_of(change: &Change<'_>, table: TableIndex, key: &[u8]) -> bool {
+    change.table == table.0 && store::equal(change.key(), key)
 }
 
 impl WriteSet {
-    #[inline]
+    #[inline(always)]
     pub(super) fn mark(&self) -> Mark {
-        Mark(self.writes.borrow().len())
+        Mark(self.list.all().len())
     }
 
-    #[inline]
+    #[inline(always)]
+    fn tag_bit(&self, tag: Tag) -> (&std::cell::Cell<u64>, u64) {
+        (&self.tags[usize::from(tag.0 / 64)], 1 << (tag.0 % 64))
+    }
+
+    #[inline(always)]
     pub(super) fn add(
         &self,
         store: &Store,
         table: TableIndex,
-        (key, value): OwnRow<'_>,
+        row: OwnRow<'_>,
         tag: Tag,
-        page: Option<PageId>,
+        spot: Option<Spot>,
     ) -> Result<(), Refusal> {
-        let bytes = value.unwrap_or_default();
-        let span = if store.needs_blob(key.len() + bytes.len()) {
-            self.arena.push_blob(key, bytes)
-        } else {
-            self.arena.push(key, bytes)
-        }?;
-        let mut writes = self.writes.borrow_mut();
-        writes.try_reserve(1).map_err(|_| Refusal::OutOfMemory)?;
-        writes.push(Write { span, table, page, tag, removes: value.is_none(), undone: false });
-        Ok(())
+        let (word, bit) = self.tag_bit(tag);
+        word.set(word.get() | bit);
+        self.list.push(store, table.0, row, tag, spot)
     }
 
     /// Takes back the writes made since `mark`.
     pub(super) fn undo(&self, Mark(mark): Mark) {
-        self.writes.borrow_mut()[mark..].iter_mut().for_each(|write| write.undone = true);
+        self.list.undo(mark);
     }
 
-    #[inline]
-    fn row(&self, write: &Write) -> OwnRow<'_> {
-        let (key, value, _) = self.arena.get(write.span);
-        (key, (!write.removes).then_some(value))
+    /// The last write of `key`.
+    #[inline(always)]
+    pub(super) fn get(&self, table: TableIndex, key: &[u8], tag: Tag) -> Option<OwnRow<'_>> {
+        let (word, bit) = self.tag_bit(tag);
+        if word.get() & bit == 0 { None } else { self.get_before(table, key, self.mark()) }
     }
 
-    #[inline]
-    fn is_of(&self, write: &Write, table: TableIndex, key: &[u8]) -> bool {
-        write.table == table && store::equal(self.row(write).0, key)
-    }
-
-    /// The last write of `key` that was made before `mark`.
-    #[inline]
-    pub(super) fn get(
-        &self,
-        table: TableIndex,
-        key: &[u8],
-        tag: Tag,
-        Mark(mark): Mark,
-    ) -> Option<OwnRow<'_>> {
-        if mark > UNINDEXED {
-            return self.get_indexed(table, key, mark);
+    #[inline(never)]
+    fn get_before(&self, table: TableIndex, key: &[u8], Mark(mark): Mark) -> Option<OwnRow<'_>> {
+        let writes = self.list.all();
+        if mark <= UNINDEXED {
+            return writes[..mark]
+                .iter()
+                .rfind(|write| !write.undone && is_of(write, table, key))
+                .map(Change::row);
         }
-        let writes = self.writes.borrow();
-        let mut candidates = writes[..mark].iter().rev();
-        candidates
-            .find(|write| write.tag == tag && !write.undone && self.is_of(write, table, key))
-            .map(|write| self.row(write))
-    }
-
-    fn get_indexed(&self, table: TableIndex, key: &[u8], mark: usize) -> Option<OwnRow<'_>> {
-        let writes = self.writes.borrow();
         let mut by_key = self.by_key.borrow_mut();
         let ByKey { latest, earlier, hasher } = &mut **by_key.get_or_insert_default();
         for (index, write) in writes.iter().enumerate().skip(earlier.len()) {
-            let key = self.row(write).0;
-            let hash = hasher.hash_one((write.table, key));
-            let same = |&(other, at): &(u64, usize)| {
-                other == hash && self.is_of(&writes[at], write.table, key)
-            };
+            let (table, key) = (TableIndex(write.table), write.key());
+            let hash = hasher.hash_one((table, key));
+            let same =
+                |&(other, at): &(u64, usize)| other == hash && is_of(&writes[at], table, key);
             earlier.push(match latest.entry(hash, same, |&(hash, _)| hash) {
                 Entry::Occupied(mut entry) => {
                     Some(std::mem::replace(&mut entry.get_mut().1, index))
@@ -154,18 +121,18 @@ impl WriteSet {
             });
         }
         let hash = hasher.hash_one((table, key));
-        let &(_, newest) = latest
-            .find(hash, |&(other, at)| other == hash && self.is_of(&writes[at], table, key))?;
+        let &(_, newest) =
+            latest.find(hash, |&(other, at)| other == hash && is_of(&writes[at], table, key))?;
         let mut versions = std::iter::successors(Some(newest), |&index| earlier[index]);
         versions
             .find(|&index| index < mark && !writes[index].undone)
-            .map(|index| self.row(&writes[index]))
+            .map(|index| writes[index].row())
     }
 
     /// Prepares for [`Self::next_row`], and returns whether `table` has been written at all.
     #[inline]
     pub(super) fn sort_keys(&self, table: TableIndex) -> bool {
-        let writes = self.writes.borrow();
+        let writes = self.list.all();
         if writes.is_empty() {
             return false;
         }
@@ -176,8 +143,8 @@ impl WriteSet {
         let InOrder { keys, indexed } = &mut tables[table.position()];
         let new = writes[std::mem::replace(indexed, writes.len())..]
             .iter()
-            .filter(|write| write.table == table);
-        keys.extend(new.map(|write| KeyBuffer::from_slice(self.row(write).0)));
+            .filter(|write| write.table == table.0);
+        keys.extend(new.map(|write| KeyBuffer::from_slice(write.key())));
         !keys.is_empty()
     }
 
@@ -192,7 +159,7 @@ impl WriteSet {
         let tables = self.in_order.borrow();
         let keys = &tables[table.position()].keys;
         let within = |key: &&KeyBuffer| direction.reaches(key, limit);
-        let row = |key: &KeyBuffer| self.get(table, key, Tag::of(key), mark);
+        let row = |key: &KeyBuffer| self.get_before(table, key, mark);
         match direction {
             Direction::Forward => {
                 keys.range::<[u8], _>((start, Bound::Unbounded)).take_while(within).find_map(row)
@@ -205,56 +172,20 @@ impl WriteSet {
         }
     }
 
-    /// Fills `out`, which is too large to return cheaply.
-    #[inline]
-    pub(super) fn collect_changes<'a>(
-        &'a self,
-        tables: &'a [Arc<TableState>],
-        out: &mut Changes<'a>,
-    ) {
-        let writes = self.writes.borrow();
-        let mut push = |write: &Write| {
-            let (key, value, blob) = self.arena.get(write.span);
-            let value = (!write.removes).then_some(value);
-            out.changes.push(Change {
-                key,
-                value,
-                blob,
-                tag: write.tag,
-                page: Cell::new(write.page),
-            });
-            let table = write.table.of(tables);
-            match out.tables.last_mut() {
-                Some((last, end)) if Arc::ptr_eq(last, table) => *end += 1,
-                _ => out.tables.push((table, out.changes.len())),
-            }
-        };
-        if let [only] = writes.as_slice()
-            && !only.undone
-        {
-            return push(only);
-        }
-        let mut order = SmallVec::<[_; 16]>::with_capacity(writes.len());
-        for (index, write) in writes.iter().enumerate().filter(|(_, write)| !write.undone) {
-            order.push((write.table.of(tables).id, self.row(write).0, index));
-        }
-        order.sort_unstable_by(|a, b| {
-            a.0.cmp(&b.0).then_with(|| store::compare(a.1, b.1)).then(a.2.cmp(&b.2))
-        });
-        for same_key in order.chunk_by(|a, b| a.0 == b.0 && store::equal(a.1, b.1)) {
-            push(&writes[same_key[same_key.len() - 1].2]);
-        }
+    /// The final write of each key, in the order in which a commit must latch them. After this
+    /// the set can only be cleared.
+    #[inline(always)]
+    pub(super) fn finish(&mut self, tables: &[Arc<TableState>]) -> &[Change<'_>] {
+        self.list.finish(|a, b| TableIndex(a).of(tables).id.cmp(&TableIndex(b).of(tables).id))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn clear(&mut self) {
-        let writes = self.writes.get_mut();
-        if writes.len() > KEPT_ITEMS {
-            *writes = Vec::new();
+        self.list.clear();
+        self.tags = Default::default();
+        if self.by_key.get_mut().is_some() || !self.in_order.get_mut().is_empty() {
+            *self.by_key.get_mut() = None;
+            self.in_order.get_mut().clear();
         }
-        writes.clear();
-        self.arena.clear();
-        *self.by_key.get_mut() = None;
-        self.in_order.get_mut().clear();
     }
 }

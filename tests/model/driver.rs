@@ -45,7 +45,7 @@ impl Dice<'_> {
             (0, _) => Vec::new(),
             (_, 1) => [vec![group], vec![0; number % 16]].concat(),
             (_, 2 | 3) => [&[group, 255, 255, 255, 255, 255][..], &[high, low]].concat(),
-            (_, 4) if number % 4 == 0 => [vec![group; 900], vec![high, low]].concat(),
+            (_, 4) if number.is_multiple_of(4) => [vec![group; 900], vec![high, low]].concat(),
             _ => vec![group, high, low],
         }
     }
