@@ -1,19 +1,21 @@
 //! The database handle.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 
+use crate::durable::{self, Disk, Keeper};
 use crate::store::{Census, Owner, Writing};
-use crate::sync::{spin_loop, thread};
-use crate::txn::{self, Engine, Txn};
-use crate::{Error, Key, Options, Result, Snapshot, Table, TableInfo, Transaction, Value};
-
-/// How often [`Database::write`] runs its closure at the most.
-const ATTEMPTS: u32 = 8;
+use crate::txn::{self, Engine};
+use crate::{
+    Error, Key, Options, Result, Snapshot, Table, TableInfo, Timestamp, Transaction,
+    TransactionBuilder, Value,
+};
 
 /// A handle to a database. Clones are cheap and share it.
 ///
-/// The database lives until its last handle, snapshot and transaction have gone.
+/// The database lives until its last handle, snapshot and transaction have gone. Dropping the last
+/// handle of a durable one syncs and closes it, or leaves that to the last transaction still open.
 ///
 /// ```
 /// use pagewise::{Database, Table};
@@ -32,7 +34,10 @@ const ATTEMPTS: u32 = 8;
 /// ```
 #[derive(Clone)]
 pub struct Database {
-    owner: Arc<Owner<Engine>>,
+    /// Present if the database has a log.
+    pub(crate) keeper: Option<Arc<Keeper>>,
+    pub(crate) owner: Arc<Owner<Engine>>,
+    disk: Arc<dyn Disk>,
 }
 
 impl Database {
@@ -41,8 +46,37 @@ impl Database {
         Options::new().in_memory()
     }
 
+    /// Opens the database in a directory, which is created if it is missing or empty, with the
+    /// default [`Options`]. All of it is read into memory, and commits are logged there.
+    ///
+    /// After a crash this drops whatever was being written and had not been synced.
+    ///
+    /// ```
+    /// # use pagewise::Database;
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path();
+    /// let db = Database::open(path)?;
+    /// let accounts = db.table::<String, i64>("accounts")?;
+    /// db.write(|tx| tx.insert(&accounts, "alice", 10))?;
+    /// db.close()?;
+    ///
+    /// let db = Database::open(path)?;
+    /// let accounts = db.table::<String, i64>("accounts")?;
+    /// assert_eq!(db.snapshot().get(&accounts, "alice")?, Some(10));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Locked`], [`Error::WrongDirectory`], [`Error::NewerFormat`] and [`Error::Damaged`]
+    /// all leave the directory as it was. For the last, see [`Options::salvage`].
+    pub fn open(directory: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(directory)
+    }
+
     pub(crate) fn new(options: &Options) -> Self {
-        Self { owner: Arc::new(Owner::new(options.geometry, Engine::new(options.claim_timeout))) }
+        let owner = Arc::new(Owner::new(options.geometry, Engine::new(options)));
+        Self { keeper: None, owner, disk: Arc::clone(&options.disk) }
     }
 
     /// Opens the table called `name`, and creates it if there is none.
@@ -54,11 +88,22 @@ impl Database {
     ///
     /// [`Error::WrongType`] if the table was created with other types.
     pub fn table<K: Key, V: Value>(&self, name: &str) -> Result<Table<K, V>> {
-        self.owner
-            .host()
-            .catalog
-            .open(self.owner.store(), name, K::type_name(), V::type_name())
-            .map(Table::new)
+        txn::open_table(&self.owner, name, &K::type_name(), &V::type_name()).map(Table::new)
+    }
+
+    /// Opens or creates a table whose Rust types are not at hand, for tools. Its keys and values
+    /// are the bytes that the named types [encode](Key::encode) to, and are not checked.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::WrongType`] if the table was created with other types.
+    pub fn raw_table(
+        &self,
+        name: &str,
+        key_type: &str,
+        value_type: &str,
+    ) -> Result<Table<Vec<u8>, Vec<u8>>> {
+        txn::open_table(&self.owner, name, key_type, value_type).map(Table::raw)
     }
 
     /// All tables, in the order of their names.
@@ -90,7 +135,7 @@ impl Database {
     /// Begins a read-write transaction, which the caller commits and, after a conflict, repeats.
     #[inline]
     pub fn begin(&self) -> Transaction {
-        Transaction(Txn::begin(&self.owner))
+        self.transaction().begin()
     }
 
     /// Runs `work` in a transaction and commits it. An error or a panic in `work` rolls it back.
@@ -118,23 +163,47 @@ impl Database {
     #[inline]
     pub fn try_write<T, E: From<Error>>(
         &self,
-        mut work: impl FnMut(&Transaction) -> Result<T, E>,
+        work: impl FnMut(&Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
-        let mut attempt = 1;
-        loop {
-            let tx = if attempt < ATTEMPTS {
-                self.begin()
-            } else {
-                Transaction(Txn::begin_claiming(&self.owner)?)
-            };
-            let output = work(&tx)?;
-            match tx.commit() {
-                Ok(_) => return Ok(output),
-                Err(Error::Conflict(_)) if attempt < ATTEMPTS => back_off(attempt),
-                Err(error) => return Err(error.into()),
-            }
-            attempt += 1;
-        }
+        self.transaction().try_write(work)
+    }
+
+    /// Starts transactions with settings other than the database's.
+    #[inline(always)]
+    pub fn transaction(&self) -> TransactionBuilder<'_> {
+        TransactionBuilder { database: self, terms: self.owner.host().terms }
+    }
+
+    /// Returns once everything committed so far would survive a power cut. A database in memory or
+    /// read-only has nothing to do.
+    pub fn sync(&self) -> Result<()> {
+        self.keeper.as_ref().map_or(Ok(()), |keeper| keeper.sync())
+    }
+
+    /// Writes the tables out and drops the log behind them, while commits go on. This also happens
+    /// [by itself](Options::checkpoint_threshold). A database in memory has nothing to do.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.owner.host().journal.log()?;
+        self.keeper.as_ref().map_or(Ok(()), |keeper| keeper.checkpoint())
+    }
+
+    /// Copies one snapshot of the database into a new or empty directory, while commits go on, and
+    /// returns its timestamp. The copy is synced, and is a database that [`open`](Self::open) opens.
+    pub fn backup(&self, directory: impl AsRef<Path>) -> Result<Timestamp> {
+        durable::backup(&self.owner, &self.disk, directory.as_ref())
+    }
+
+    /// Syncs, stops the background threads and unlocks the directory. Dropping the last handle does
+    /// the same, but cannot report a failure.
+    ///
+    /// Other handles can still read afterwards, and their commits give [`Error::Closed`]. A database
+    /// in memory or read-only has nothing to close.
+    ///
+    /// # Errors
+    ///
+    /// Any failure of the log, or else that of the latest checkpoint if it failed.
+    pub fn close(self) -> Result<()> {
+        self.keeper.as_ref().map_or(Ok(()), |keeper| keeper.close())
     }
 
     /// Checks the structure of every table, as of one snapshot. Others may go on writing.
@@ -161,24 +230,13 @@ impl Database {
 
     fn check_tables(&self, idle: bool) -> Result<Census> {
         let tables = self.owner.host().catalog.list();
-        let snapshot = self.snapshot();
+        let snapshot = self.owner.begin_at_present();
         let mut census = Census::default();
         for table in tables {
-            let checked = snapshot.0.reader().check(&table.tree, idle, &mut census);
+            let checked = snapshot.reader().check(&table.tree, idle, &mut census);
             checked.map_err(|problem| Error::broken_invariant(Some(&table.name), problem))?;
         }
         Ok(census)
-    }
-}
-
-/// Gives the winner of a conflict time to get out of the way.
-#[cold]
-fn back_off(attempt: u32) {
-    const SPINNING_ATTEMPTS: u32 = 5;
-    if attempt > SPINNING_ATTEMPTS {
-        thread::yield_now();
-    } else if attempt > 1 {
-        (0..4 << attempt).for_each(|_| spin_loop());
     }
 }
 

@@ -1,8 +1,9 @@
 //! The one error type, and the wording of every message.
 
-use std::fmt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use crate::CodecError;
 use crate::store::Refusal;
@@ -11,7 +12,7 @@ use crate::txn::{KeyBuffer, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableState};
 /// The result of anything in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// Why an operation failed. A failed operation changes nothing.
+/// Why an operation failed. Unless it is [`OutcomeUnknown`](Self::OutcomeUnknown), nothing was changed.
 ///
 /// ```
 /// # use pagewise::{Database, Error};
@@ -50,19 +51,44 @@ pub enum Error {
     /// There is not enough memory.
     #[error("{0}")]
     OutOfMemory(Details),
-    /// The database is not as it should be.
+    /// A file is damaged or missing, or an integrity check failed.
     #[error("{0}")]
     Damaged(Details),
+    /// A file could not be read or written. After a failed write or sync of the log, every commit
+    /// gives this until the database is reopened; reading goes on.
+    #[error("{0}")]
+    Io(Details),
+    /// The log failed during this commit, which may or may not be there after reopening.
+    #[error("{0}")]
+    OutcomeUnknown(Details),
+    /// The database is already open, in this process or another.
+    #[error("{0}")]
+    Locked(Details),
+    /// The path is not a database and must not become one, or a copy's target is not empty.
+    #[error("{0}")]
+    WrongDirectory(Details),
+    /// The database was written by a newer release.
+    #[error("{0}")]
+    NewerFormat(Details),
+    /// The database was opened [read-only](crate::Options::read_only).
+    #[error("{0}")]
+    ReadOnly(Details),
+    /// The database has been [closed](crate::Database::close).
+    #[error("{0}")]
+    Closed(Details),
 }
 
 /// The message of an [`Error`], and what it is about.
 #[derive(Clone)]
 pub struct Details(Arc<Facts>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Facts {
     message: String,
     table: Option<String>,
+    path: Option<PathBuf>,
+    offset: Option<u64>,
+    io_kind: Option<io::ErrorKind>,
 }
 
 impl Details {
@@ -71,12 +97,46 @@ impl Details {
     }
 
     fn about(table: &str, message: String) -> Self {
-        Self(Arc::new(Facts { message, table: Some(table.to_owned()) }))
+        Self(Arc::new(Facts { message, table: Some(table.to_owned()), ..Facts::default() }))
+    }
+
+    fn edit(mut self, edit: impl FnOnce(&mut Facts)) -> Self {
+        edit(Arc::make_mut(&mut self.0));
+        self
+    }
+
+    pub(crate) fn with_file(self, path: &Path, offset: Option<u64>) -> Self {
+        self.edit(|facts| (facts.path, facts.offset) = (Some(path.to_owned()), offset))
+    }
+
+    pub(crate) fn with_io_kind(self, kind: io::ErrorKind) -> Self {
+        self.edit(|facts| facts.io_kind = Some(kind))
+    }
+
+    /// Takes over the file and kind of an earlier I/O error.
+    pub(crate) fn caused_by(self, cause: &Error) -> Self {
+        let Error::Io(cause) = cause else { return self };
+        self.edit(|facts| (facts.path, facts.io_kind) = (cause.0.path.clone(), cause.0.io_kind))
     }
 
     /// The name of the table concerned, if there is one.
     pub fn table(&self) -> Option<&str> {
         self.0.table.as_deref()
+    }
+
+    /// The file or directory concerned, if there is one.
+    pub fn path(&self) -> Option<&Path> {
+        self.0.path.as_deref()
+    }
+
+    /// Where in the file the damaged record or header starts.
+    pub fn offset(&self) -> Option<u64> {
+        self.0.offset
+    }
+
+    /// What the operating system reported, if the error came from it.
+    pub fn io_kind(&self) -> Option<io::ErrorKind> {
+        self.0.io_kind
     }
 }
 
@@ -177,6 +237,7 @@ impl Error {
         Self::Busy(Details(Arc::new(Facts {
             message,
             table: item.map(|(table, _)| table.name.clone()),
+            ..Facts::default()
         })))
     }
 
@@ -246,6 +307,10 @@ impl Error {
         let message = format!(
             "{place} failed its integrity check: {problem}; this is a bug or faulty memory"
         );
-        Self::Damaged(Details(Arc::new(Facts { message, table: table.map(str::to_owned) })))
+        Self::Damaged(Details(Arc::new(Facts {
+            message,
+            table: table.map(str::to_owned),
+            ..Facts::default()
+        })))
     }
 }

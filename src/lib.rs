@@ -39,8 +39,10 @@
 //! - `serde`: `Serde<T>`, which stores any serde type as a value.
 #![cfg_attr(not(test), deny(clippy::unwrap_used))]
 
+mod builder;
 mod codec;
 mod database;
+mod durable;
 mod error;
 mod options;
 mod range;
@@ -53,10 +55,12 @@ mod timestamp;
 mod transaction;
 mod txn;
 
+pub use builder::TransactionBuilder;
 #[cfg(feature = "serde")]
 pub use codec::Serde;
 pub use codec::{CodecError, Encoder, Key, Prefix, Value};
 pub use database::Database;
+pub use durable::{Durability, Loss, Progress, Salvage};
 pub use error::{Conflict, Details, Error, Result};
 pub use options::Options;
 pub use range::Range;
@@ -70,10 +74,12 @@ pub use transaction::Transaction;
 mod unwind_safety {
     use std::panic::{RefUnwindSafe, UnwindSafe};
 
-    use super::{Conflict, Database, Snapshot, Table};
+    use super::{Conflict, Database, Options, Snapshot, Table};
 
     impl UnwindSafe for Database {}
     impl RefUnwindSafe for Database {}
+    impl UnwindSafe for Options {}
+    impl RefUnwindSafe for Options {}
     impl UnwindSafe for Snapshot {}
     impl RefUnwindSafe for Snapshot {}
     impl UnwindSafe for Conflict {}

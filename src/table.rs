@@ -40,6 +40,11 @@ fn with_encoded<K: Key, T>(key: &K::View<'_>, then: impl FnOnce(&[u8]) -> T) -> 
 impl<K: Key, V: Value> Table<K, V> {
     pub(crate) fn new(state: Arc<TableState>) -> Self {
         state.describe.get_or_init(|| |bytes| K::decode(bytes).ok().map(|key| format!("{key:?}")));
+        Self::raw(state)
+    }
+
+    /// A handle whose types need not be the table's own.
+    pub(crate) fn raw(state: Arc<TableState>) -> Self {
         Self { state, types: PhantomData }
     }
 

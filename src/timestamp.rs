@@ -12,6 +12,8 @@ pub struct Timestamp(pub(crate) u64);
 impl Timestamp {
     /// Before every commit.
     pub(crate) const ZERO: Self = Self(0);
+    /// The latest that a file may hold. The clock needs room above it, and slots have 59 bits.
+    pub(crate) const LATEST_STORED: Self = Self(1 << 58);
     /// After every commit.
     pub(crate) const NEVER: Self = Self(u64::MAX);
 

@@ -117,8 +117,10 @@ impl<'s> Batch<'s> {
         let mut held = None;
         for group in changes.chunks(Reader::GROUP) {
             // A group at a time, so that its cache misses overlap and are still warm when used.
-            for change in group.iter().filter(|change| change.page.get().is_none()) {
-                self.route(tree, change)?;
+            if !self.route_together(tree, group)? {
+                for change in group.iter().filter(|change| change.page.get().is_none()) {
+                    self.route(tree, change)?;
+                }
             }
             for change in group {
                 while change.page.get() != held {
@@ -132,6 +134,21 @@ impl<'s> Batch<'s> {
             }
         }
         Ok(())
+    }
+
+    /// Routes a full group at once if both its ends are in one page, as in a bulk load.
+    #[inline(always)]
+    fn route_together(&self, tree: &Tree, group: &[Change<'_>]) -> Result<bool, Refusal> {
+        let Ok([first, .., last]) = <&[_; Reader::GROUP]>::try_from(group) else {
+            return Ok(false);
+        };
+        self.route(tree, first)?;
+        self.route(tree, last)?;
+        let together = first.page == last.page;
+        if together {
+            group.iter().for_each(|change| change.page.set(first.page.get()));
+        }
+        Ok(together)
     }
 
     #[inline]
@@ -256,18 +273,26 @@ impl<'s> Batch<'s> {
         }
     }
 
-    /// Prepares to drop `tree`: readers and committers that come later will wait at its root.
-    pub(crate) fn stage_drop(&mut self, tree: &'s Tree) -> Result<(), Refusal> {
-        self.lock_structure(tree)?;
+    /// Drops `tree`, if `decide` draws a timestamp and succeeds. The caller sees to it that a tree is
+    /// dropped only once.
+    pub(crate) fn drop_tree<T, E>(
+        &mut self,
+        tree: &Tree,
+        decide: impl FnOnce(&mut Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let structure = tree.structure.lock();
+        // Readers and committers that come later wait at the root.
         self.latch(tree.root);
-        Ok(())
+        let decided = decide(self);
+        let committed = self.drawn.filter(|_| decided.is_ok());
+        committed.inspect(|&committed| tree.set_dropped(committed));
+        self.release();
+        drop(structure);
+        committed.inspect(|&committed| self.retire_tree(tree, committed));
+        decided
     }
 
-    /// Drops the tree that was passed to [`Self::stage_drop`], and retires all its pages.
-    pub(crate) fn install_drop(&mut self, tree: &'s Tree) {
-        let committed = self.drawn.expect("the batch has a timestamp");
-        tree.set_dropped(committed);
-        self.release();
+    fn retire_tree(&mut self, tree: &Tree, committed: Timestamp) {
         // The tree's shape is now final. Earlier commits may still be installing in its leaves,
         // and later ones will fail; each is waited for at the latch.
         let mut pending = vec![tree.root];

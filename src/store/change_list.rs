@@ -4,7 +4,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::bytes::{self, Tag};
+use super::bytes::{self, Head, Tag};
 use super::leaf::NO_SLOT;
 use super::record::{Blob, Record};
 use super::{PageId, Refusal, Spot, Store};
@@ -24,6 +24,8 @@ pub(crate) struct Change<'a> {
     pub(super) slot: u8,
     /// The caller's number for the tree.
     pub(crate) table: u32,
+    /// Decides most comparisons of a sort without a look at the key.
+    head: Head,
     pub(crate) tag: Tag,
     pub(crate) undone: bool,
 }
@@ -77,7 +79,7 @@ impl ChangeList {
                 )
             }
         } else {
-            self.large_record(key, value, removes)?
+            self.large_record(store, key, value, removes)?
         };
         changes.push(Change {
             record,
@@ -86,6 +88,7 @@ impl ChangeList {
             table,
             tag,
             undone: false,
+            head: Head::after_prefix(key),
         });
         Ok(())
     }
@@ -94,12 +97,13 @@ impl ChangeList {
     #[cold]
     fn large_record(
         &self,
+        store: &Store,
         key: &[u8],
         value: &[u8],
         removes: bool,
     ) -> Result<Record<'static>, Refusal> {
         const POINTER_BYTES: usize = size_of::<*const Blob>();
-        let (blob, body) = (Blob::new(key, value)?, self.allocate(POINTER_BYTES)?);
+        let (blob, body) = (Blob::new(store, key, value)?, self.allocate(POINTER_BYTES)?);
         let pointer = Arc::as_ptr(&blob);
         self.blobs.borrow_mut().push(blob);
         // SAFETY: the room is new, and it and the count in `blobs` stay until `clear`.
@@ -155,7 +159,7 @@ impl ChangeList {
         }
         let order = |a: &Change<'_>, b: &Change<'_>| {
             if a.table == b.table {
-                bytes::compare(a.key(), b.key())
+                a.head.cmp(&b.head).then_with(|| bytes::compare(a.key(), b.key()))
             } else {
                 order(a.table, b.table)
             }

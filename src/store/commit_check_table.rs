@@ -8,6 +8,7 @@ use std::num::NonZeroU32;
 
 use crossbeam_utils::CachePadded;
 
+use super::clock::Clock;
 use super::page_directory::Page;
 use super::segments::Segments;
 use crate::Timestamp;
@@ -69,7 +70,8 @@ pub(super) struct Slot {
 pub(super) struct Pin {
     pub(super) from: Timestamp,
     pub(super) to: Timestamp,
-    slot: SlotId,
+    /// `None` for the time at which snapshots are being held.
+    slot: Option<SlotId>,
     state: u64,
 }
 
@@ -90,7 +92,7 @@ pub(super) enum Departure {
 
 /// The commit clock, and a slot for each running transaction.
 pub(super) struct CommitCheckTable {
-    clock: CachePadded<AtomicU64>,
+    pub(super) clock: CachePadded<Clock>,
     slots: Segments<Slot>,
     /// How many slots may be in use.
     length: AtomicU32,
@@ -104,7 +106,7 @@ impl CommitCheckTable {
     /// The latest timestamp drawn. Its commit may still be installing.
     #[inline(always)]
     pub(super) fn now(&self) -> Timestamp {
-        Timestamp(self.clock.load(SeqCst))
+        self.clock.now()
     }
 
     #[inline(always)]
@@ -122,16 +124,18 @@ impl CommitCheckTable {
     /// The slot is announced before the snapshot is read from the clock. A reclaimer that misses
     /// the announcement therefore frees only frames that died before the snapshot.
     #[inline(always)]
-    pub(super) fn enter(&self, validates: bool) -> (SlotId, &Slot, Timestamp) {
+    pub(super) fn enter(&self, validates: bool, gated: bool) -> (SlotId, &Slot, Timestamp) {
         let flags = BUSY | if validates { VALIDATES } else { 0 };
-        let opening = self.clock.load(Relaxed) << FLAG_BITS | flags | OPENING;
+        let read_clock = || if gated { self.clock.visible() } else { self.now() };
+        let earliest = read_clock();
+        let opening = earliest.0 << FLAG_BITS | flags | OPENING;
         let mut index = LAST_SLOT.get();
         let last = (index < self.len()).then(|| self.slots.get(index));
         let slot = last.filter(|slot| slot.try_take(opening)).unwrap_or_else(|| {
             index = self.take_another(index, opening);
             self.slots.get(index)
         });
-        let snapshot = self.now();
+        let snapshot = read_clock().max(earliest);
         slot.state.store(snapshot.0 << FLAG_BITS | flags, Release);
         (SlotId(NonZeroU32::MIN.saturating_add(index)), slot, snapshot)
     }
@@ -188,9 +192,9 @@ impl CommitCheckTable {
         // Whoever reads this timestamp or a later one from the clock also sees this store and the
         // latches.
         slot.commit.store(DRAWING, Release);
-        let drawn = self.clock.fetch_add(1, SeqCst) + 1;
-        slot.commit.store(drawn, Release);
-        Timestamp(drawn)
+        let drawn = self.clock.tick();
+        slot.commit.store(drawn.0, Release);
+        drawn
     }
 
     /// Waits until no commit at or before `time` is in progress on a latched page. A commit that
@@ -255,29 +259,32 @@ impl CommitCheckTable {
 
     /// What the running transactions pin. Any that is missed began after this call.
     pub(super) fn pins(&self) -> impl Iterator<Item = Pin> {
-        (0..self.len()).filter_map(|index| {
+        // This comes first: a snapshot that began further back has taken its slot by then.
+        let held = self.clock.floor().map(|from| Pin {
+            from,
+            to: Timestamp::NEVER,
+            slot: None,
+            state: BUSY,
+        });
+        held.into_iter().chain((0..self.len()).filter_map(|index| {
             let slot = self.slots.get(index);
             let state = slot.state.load(SeqCst);
             (state != FREE).then(|| {
                 let from = Timestamp(state >> FLAG_BITS);
                 let latest = if state & OPENING == 0 { from } else { Timestamp::NEVER };
                 let reach = Timestamp(slot.reach.load(SeqCst).max(slot.commit.load(SeqCst)));
-                Pin {
-                    from,
-                    to: latest.max(reach),
-                    slot: SlotId(NonZeroU32::MIN.saturating_add(index)),
-                    state,
-                }
+                Pin { from, to: latest.max(reach), slot: SlotId::from_raw(index + 1), state }
             })
-        })
+        }))
     }
 
     /// Asks a pin's owner to clean up when it leaves. False if it has moved on, or is about to.
     pub(super) fn request_chores(&self, pin: &Pin) -> bool {
+        let Some(slot) = pin.slot else { return true };
         pin.state & CHORES != 0
             || pin.state & OPENING == 0
                 && self
-                    .slot(pin.slot)
+                    .slot(slot)
                     .state
                     .compare_exchange(pin.state, pin.state | CHORES, AcqRel, Acquire)
                     .is_ok()

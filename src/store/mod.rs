@@ -23,6 +23,7 @@ mod batch;
 mod bytes;
 mod change_list;
 mod check;
+mod clock;
 mod commit_check_table;
 mod cursor;
 mod frame;
@@ -42,6 +43,12 @@ mod segments;
 mod session;
 mod tidy;
 mod tree;
+
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+
+use crate::sync::{AtomicU64, Ordering};
 
 pub(crate) use batch::Batch;
 pub(crate) use bytes::{Tag, equal};
@@ -65,6 +72,8 @@ pub(crate) struct Store {
     directory: PageDirectory,
     commits: CommitCheckTable,
     pool: Pool,
+    /// The bytes of all blobs, which count themselves out as they go.
+    blob_bytes: Arc<CachePadded<AtomicU64>>,
     reclaimer: Reclaimer,
     untidy: TidyQueue,
 }
@@ -85,9 +94,21 @@ impl Store {
             directory: PageDirectory::new(),
             commits: CommitCheckTable::new(),
             pool: Pool::new(),
+            blob_bytes: Arc::default(),
             reclaimer: Reclaimer::new(),
             untidy: TidyQueue::new(),
         }
+    }
+
+    /// The bytes of the frames and large values in use, old versions included.
+    pub(crate) fn memory_used(&self) -> u64 {
+        (self.pool.frames_in_use() * frame::FRAME_BYTES) as u64
+            + self.blob_bytes.load(Ordering::Relaxed)
+    }
+
+    /// Whether any read-write transaction is running.
+    pub(crate) fn has_writers(&self) -> bool {
+        self.commits.pins().any(|pin| pin.validates())
     }
 }
 

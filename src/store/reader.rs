@@ -59,6 +59,11 @@ impl<'s> Reader<'s> {
         self.time
     }
 
+    #[inline(always)]
+    pub(crate) fn store(self) -> &'s Store {
+        self.store
+    }
+
     /// A page's entry, once every commit up to the reader's time has been installed in it.
     #[inline(always)]
     pub(super) fn settled(self, id: PageId) -> &'s Page {

@@ -10,8 +10,11 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::{ptr, slice};
 
-use super::Refusal;
+use crossbeam_utils::CachePadded;
+
 use super::lock_check_directory::Entry;
+use super::{Refusal, Store};
+use crate::sync::{AtomicU64, Ordering};
 
 const HEADER_BYTES: usize = 4;
 
@@ -27,15 +30,28 @@ const VALUE_LENGTH_SHIFT: u32 = 16;
 pub(super) struct Blob {
     key_length: usize,
     bytes: Vec<u8>,
+    total: Arc<CachePadded<AtomicU64>>,
 }
 
 impl Blob {
-    pub(super) fn new(key: &[u8], value: &[u8]) -> Result<Arc<Self>, Refusal> {
+    pub(super) fn new(store: &Store, key: &[u8], value: &[u8]) -> Result<Arc<Self>, Refusal> {
         let mut bytes = Vec::new();
         bytes.try_reserve_exact(key.len() + value.len()).map_err(|_| Refusal::OutOfMemory)?;
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
-        Ok(Arc::new(Self { key_length: key.len(), bytes }))
+        store.blob_bytes.fetch_add(Self::cost(bytes.len()), Ordering::Relaxed);
+        Ok(Arc::new(Self { key_length: key.len(), bytes, total: Arc::clone(&store.blob_bytes) }))
+    }
+
+    /// The memory that a blob of this length takes, with a word or two for each allocation.
+    pub(super) fn cost(length: usize) -> u64 {
+        (length + size_of::<Self>() + 6 * size_of::<usize>()) as u64
+    }
+}
+
+impl Drop for Blob {
+    fn drop(&mut self) {
+        self.total.fetch_sub(Self::cost(self.bytes.len()), Ordering::Relaxed);
     }
 }
 

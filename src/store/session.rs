@@ -72,9 +72,22 @@ impl<Host: Send + Sync> Owner<Host> {
         &self.0.host
     }
 
+    /// A writer begins at the present. So does a reader, unless snapshots are being held back.
     #[inline(always)]
     pub(crate) fn begin<R: Role>(&self) -> Session<Host, R> {
-        let (id, slot, snapshot) = self.0.store.commits.enter(R::WRITES);
+        self.session(self.0.store.commits.enter(R::WRITES, !R::WRITES))
+    }
+
+    /// A reader that sees even what snapshots are being held back from.
+    pub(crate) fn begin_at_present(&self) -> Session<Host, Reading> {
+        self.session(self.0.store.commits.enter(false, false))
+    }
+
+    #[inline(always)]
+    fn session<R: Role>(
+        &self,
+        (id, slot, snapshot): (SlotId, &Slot, Timestamp),
+    ) -> Session<Host, R> {
         // SAFETY: an `Arc` is never null.
         let shared = unsafe { NonNull::new_unchecked(Arc::as_ptr(&self.0).cast_mut()) };
         Session { shared, slot: slot.into(), id, snapshot, chores: false, role: PhantomData }
@@ -173,19 +186,32 @@ impl<Host: Send + Sync> Session<Host, Writing> {
             .peek_present(self.slot(), |now| look(unsafe { Reader::new(self.store(), now) }))
     }
 
-    /// Runs one commit attempt. Whatever `attempt` staged and did not install is undone.
+    /// Lends out the right to commit, and the host with it.
     #[inline(always)]
-    pub(crate) fn commit<'s, T>(
-        &'s mut self,
-        attempt: impl FnOnce(&mut Batch<'s>, &'s Host) -> T,
-    ) -> T {
+    pub(crate) fn committer(&mut self) -> (Committer<'_>, &Host) {
         // SAFETY: as in `shared` and `slot`; taken from the pointers so that `chores` stays free.
         let (shared, slot) = unsafe { (self.shared.as_ref(), self.slot.as_ref()) };
-        // SAFETY: the slot pins the snapshot for all of `'s`.
-        let mut batch =
-            Batch::new(unsafe { Reader::new(&shared.store, self.snapshot) }, self.id, slot);
-        let result = attempt(&mut batch, &shared.host);
-        self.chores |= batch.left_chores();
+        // SAFETY: the slot pins the snapshot for as long as the session is borrowed.
+        let reader = unsafe { Reader::new(&shared.store, self.snapshot) };
+        (Committer { reader, id: self.id, slot, chores: &mut self.chores }, &shared.host)
+    }
+}
+
+/// A session's right to make one commit at a time.
+pub(crate) struct Committer<'s> {
+    reader: Reader<'s>,
+    id: SlotId,
+    slot: &'s Slot,
+    chores: &'s mut bool,
+}
+
+impl Committer<'_> {
+    /// Runs one attempt. Whatever it staged and did not install is undone.
+    #[inline(always)]
+    pub(crate) fn attempt<'b, T>(&'b mut self, attempt: impl FnOnce(&mut Batch<'b>) -> T) -> T {
+        let mut batch = Batch::new(self.reader, self.id, self.slot);
+        let result = attempt(&mut batch);
+        *self.chores |= batch.left_chores();
         result
     }
 }

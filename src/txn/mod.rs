@@ -7,19 +7,22 @@
 mod catalog;
 mod claims;
 mod commit;
+mod journal;
 mod read_set;
 mod scan;
 mod state;
 mod write_set;
 
 use std::ops::Bound;
-use std::time::Duration;
 
-pub(crate) use catalog::{Catalog, TableState, drop_table};
+pub(crate) use catalog::{Catalog, TableId, TableState, drop_table, open_table};
 pub(crate) use scan::{Scan, Source};
 pub(crate) use state::Txn;
 
 use claims::Claims;
+use journal::Journal;
+
+use crate::{Durability, Options};
 
 pub(crate) const MAX_KEY_BYTES: usize = 4 << 10;
 pub(crate) const MAX_VALUE_BYTES: usize = 1 << 30;
@@ -61,14 +64,28 @@ fn borrowed(bound: &Bound<KeyBuffer>) -> Bound<&[u8]> {
     bound.as_ref().map(KeyBuffer::as_slice)
 }
 
+/// The settings of one transaction.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Terms {
+    pub(crate) durability: Durability,
+}
+
 /// What all transactions of a database share, besides its store.
 pub(crate) struct Engine {
     pub(crate) catalog: Catalog,
+    pub(crate) journal: Journal,
+    /// The defaults.
+    pub(crate) terms: Terms,
     claims: Claims,
 }
 
 impl Engine {
-    pub(crate) fn new(claim_timeout: Duration) -> Self {
-        Self { catalog: Catalog::new(), claims: Claims::new(claim_timeout) }
+    pub(crate) fn new(options: &Options) -> Self {
+        Self {
+            catalog: Catalog::new(),
+            journal: Journal::default(),
+            terms: Terms { durability: options.durability },
+            claims: Claims::new(options.claim_timeout),
+        }
     }
 }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::read_set::ReadSet;
 use super::write_set::WriteSet;
-use super::{Engine, KeyRange, Scan, Source, TableState};
+use super::{Engine, KeyRange, Scan, Source, TableState, Terms};
+use crate::durable::Payload;
 use crate::store::{ChangeList, Direction, Found, Owner, Reader, Session, Tag, Writing};
 use crate::{Result, Timestamp};
 
@@ -41,6 +42,7 @@ pub(super) struct Workspace {
     pub(super) writes: WriteSet,
     /// The values that a claimant has read.
     copies: ChangeList,
+    pub(super) record: Payload,
 }
 
 thread_local! {
@@ -71,6 +73,7 @@ impl Workspace {
     fn clear(&mut self) {
         self.reads.get_mut().clear();
         self.writes.clear();
+        self.record.shrink();
         if self.tables.get_mut().len() > KEPT_TABLES {
             *self.tables.get_mut() = Vec::new();
             self.last_table.take();
@@ -84,25 +87,37 @@ pub(crate) struct Txn {
     pub(super) session: Session<Engine, Writing>,
     /// Present until the transaction is dropped.
     pub(super) workspace: Option<Box<Workspace>>,
+    pub(super) terms: Terms,
     /// Whether it is this transaction's turn to claim what it reads.
     pub(super) claims: bool,
 }
 
 impl Txn {
     #[inline(always)]
-    pub(crate) fn begin(owner: &Owner<Engine>) -> Self {
+    pub(crate) fn begin(owner: &Owner<Engine>, terms: Terms) -> Self {
         let session = owner.begin();
         let workspace = Some(SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default());
-        Self { session, workspace, claims: false }
+        Self { session, workspace, terms, claims: false }
     }
 
     /// Begins a transaction that cannot conflict, once it is the caller's turn.
     #[cold]
-    pub(crate) fn begin_claiming(owner: &Owner<Engine>) -> Result<Self> {
+    pub(crate) fn begin_claiming(owner: &Owner<Engine>, terms: Terms) -> Result<Self> {
         owner.host().claims.take_turn()?;
-        let mut txn = Self::begin(owner);
+        let mut txn = Self::begin(owner, terms);
         txn.claims = true;
         Ok(txn)
+    }
+
+    /// Gives up the claims, if it has any.
+    #[inline(always)]
+    pub(super) fn end_turn(&mut self) {
+        if std::mem::take(&mut self.claims) {
+            self.engine().claims.end_turn(self.session.store());
+            self.workspace
+                .iter_mut()
+                .for_each(|workspace| workspace.copies = ChangeList::default());
+        }
     }
 
     pub(crate) fn snapshot(&self) -> Timestamp {
@@ -246,14 +261,9 @@ impl Source for Txn {
 impl Drop for Txn {
     #[inline(always)]
     fn drop(&mut self) {
-        if self.claims {
-            self.engine().claims.end_turn(self.session.store());
-        }
+        self.end_turn();
         if let Some(mut workspace) = self.workspace.take() {
             workspace.clear();
-            if self.claims {
-                workspace.copies = ChangeList::default();
-            }
             // This fails only while the thread is exiting.
             let _ = SPARE.try_with(|spare| spare.set(Some(workspace)));
         }

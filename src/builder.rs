@@ -1,0 +1,95 @@
+//! Transactions on terms other than the database's defaults, and the retry loop.
+
+use std::fmt;
+
+use crate::sync::{spin_loop, thread};
+use crate::txn::{Terms, Txn};
+use crate::{Database, Durability, Error, Result, Transaction};
+
+/// How often [`Database::write`] runs its closure at the most.
+const ATTEMPTS: u32 = 8;
+
+/// Starts transactions with settings of their own. Made by [`Database::transaction`].
+///
+/// ```
+/// # use pagewise::{Database, Durability};
+/// # let db = Database::in_memory();
+/// let visits = db.table::<String, u64>("visits")?;
+/// db.transaction().durability(Durability::Buffered).write(|tx| tx.insert(&visits, "/", 1))?;
+/// # Ok::<(), pagewise::Error>(())
+/// ```
+#[derive(Clone, Copy)]
+#[must_use]
+pub struct TransactionBuilder<'db> {
+    pub(crate) database: &'db Database,
+    pub(crate) terms: Terms,
+}
+
+impl TransactionBuilder<'_> {
+    /// What the commit must be able to survive before it returns. A database in memory ignores it.
+    pub fn durability(mut self, durability: Durability) -> Self {
+        self.terms.durability = durability;
+        self
+    }
+
+    /// See [`Database::begin`].
+    #[inline(always)]
+    pub fn begin(&self) -> Transaction {
+        Transaction(Txn::begin(&self.database.owner, self.terms))
+    }
+
+    /// See [`Database::write`].
+    #[inline]
+    pub fn write<T>(&self, work: impl FnMut(&Transaction) -> Result<T>) -> Result<T> {
+        self.try_write(work)
+    }
+
+    /// See [`Database::try_write`].
+    #[inline]
+    pub fn try_write<T, E: From<Error>>(
+        &self,
+        mut work: impl FnMut(&Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut attempt = 1;
+        loop {
+            let mut tx = self.begin_attempt(attempt)?;
+            let output = match work(&tx) {
+                Ok(output) => output,
+                // The error may tell of what was read as much as a result would.
+                Err(error) => return Err(tx.0.settle_reads().map_or_else(E::from, |_| error)),
+            };
+            match tx.commit() {
+                Ok(_) => return Ok(output),
+                Err(Error::Conflict(_)) if attempt < ATTEMPTS => back_off(attempt),
+                Err(error) => return Err(error.into()),
+            }
+            attempt += 1;
+        }
+    }
+
+    #[inline(always)]
+    fn begin_attempt(&self, attempt: u32) -> Result<Transaction> {
+        if attempt < ATTEMPTS {
+            Ok(self.begin())
+        } else {
+            Txn::begin_claiming(&self.database.owner, self.terms).map(Transaction)
+        }
+    }
+}
+
+/// Gives the winner of a conflict time to get out of the way.
+#[cold]
+fn back_off(attempt: u32) {
+    const SPINNING_ATTEMPTS: u32 = 5;
+    if attempt > SPINNING_ATTEMPTS {
+        thread::yield_now();
+    } else if attempt > 1 {
+        (0..4 << attempt).for_each(|_| spin_loop());
+    }
+}
+
+impl fmt::Debug for TransactionBuilder<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("TransactionBuilder").field(&self.terms).finish()
+    }
+}

@@ -1,0 +1,98 @@
+//! The wording of errors about files.
+
+use std::io;
+use std::path::Path;
+
+use super::format::VERSION;
+use crate::{Details, Error};
+
+fn at(path: &Path, message: String) -> Details {
+    Details::new(message).with_file(path, None)
+}
+
+/// `action` completes "cannot ... FILE".
+pub(super) fn io(action: &str, path: &Path, cause: &io::Error) -> Error {
+    use io::ErrorKind::{PermissionDenied, QuotaExceeded, ReadOnlyFilesystem, StorageFull};
+    let advice = match cause.kind() {
+        StorageFull | QuotaExceeded => "; free some disk space and try again",
+        PermissionDenied | ReadOnlyFilesystem if action != "read" => {
+            "; it is read-only, so make it writable or open the database read-only"
+        }
+        _ => "",
+    };
+    Error::Io(
+        at(path, format!("cannot {action} {path:?}: {cause}{advice}")).with_io_kind(cause.kind()),
+    )
+}
+
+pub(super) fn damaged(path: &Path, offset: usize, problem: &str) -> Error {
+    let message = format!(
+        "{path:?} is damaged at offset {offset}: {problem}; nothing was changed, so restore a backup or salvage the database"
+    );
+    Error::Damaged(Details::new(message).with_file(path, Some(offset as u64)))
+}
+
+pub(super) fn missing(path: &Path) -> Error {
+    let message = format!(
+        "the database is damaged: {path:?} is missing; nothing was changed, so put it back, restore a backup or salvage the database"
+    );
+    Error::Damaged(at(path, message))
+}
+
+pub(super) fn newer_format(path: &Path, version: u32) -> Error {
+    let message = format!(
+        "{path:?} is in the newer format {version}, and this release reads up to format {VERSION}; upgrade pagewise"
+    );
+    Error::NewerFormat(at(path, message))
+}
+
+/// `reason` completes "DIRECTORY is not a pagewise database: ...".
+pub(super) fn not_a_database(path: &Path, reason: &str) -> Error {
+    Error::WrongDirectory(at(path, format!("{path:?} is not a pagewise database: {reason}")))
+}
+
+pub(super) fn not_empty(path: &Path) -> Error {
+    Error::WrongDirectory(at(
+        path,
+        format!("{path:?} is not empty; give a new or empty directory to copy the database into"),
+    ))
+}
+
+pub(super) fn locked(path: &Path) -> Error {
+    Error::Locked(at(
+        path,
+        format!(
+            "the database in {path:?} is locked, because it is already open in this or another process; close it there first"
+        ),
+    ))
+}
+
+pub(super) fn read_only(path: &Path) -> Error {
+    Error::ReadOnly(at(
+        path,
+        format!("the database in {path:?} was opened read-only; open it for writing to change it"),
+    ))
+}
+
+pub(super) fn closed(path: &Path) -> Error {
+    Error::Closed(at(
+        path,
+        format!("the database in {path:?} has been closed; open it again to change it"),
+    ))
+}
+
+/// For the commits that come after `failure`.
+pub(super) fn stopped(failure: &Error) -> Error {
+    let message = format!(
+        "nothing was written: the database takes no commits until it is reopened, because of an earlier failure: {failure}"
+    );
+    Error::Io(Details::new(message).caused_by(failure))
+}
+
+/// For the commits that were under way at `failure`.
+pub(super) fn outcome_unknown(failure: &Error) -> Error {
+    let message = format!(
+        "the outcome of the commit is unknown: {failure}; reopen the database to see whether it is there"
+    );
+    Error::OutcomeUnknown(Details::new(message).caused_by(failure))
+}

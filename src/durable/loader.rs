@@ -1,0 +1,105 @@
+//! Applies recovered entries to a new engine, many commits' rows at a time.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::entry::{Entry, Malformed, Rows};
+use crate::store::Owner;
+use crate::txn::{self, Engine, TableId, TableState, Txn};
+use crate::{Error, Result};
+
+/// A checkpoint's rows are in order, so a batch that stays in the cache builds whole pages.
+pub(super) const SORTED_BATCH_BYTES: usize = 256 << 10;
+/// A log's are not, and the more are sorted together the fewer times each page is visited.
+pub(super) const UNSORTED_BATCH_BYTES: usize = 32 << 20;
+
+pub(super) enum Rejected {
+    /// The entry contradicts those before it.
+    Malformed(Malformed),
+    UnknownTable(TableId),
+    Failed(Error),
+}
+
+impl From<Error> for Rejected {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+pub(super) struct Loader<'a> {
+    owner: &'a Owner<Engine>,
+    tables: HashMap<TableId, Arc<TableState>, foldhash::fast::RandomState>,
+    batch: Option<Txn>,
+    batched_bytes: usize,
+    pub(super) batch_bytes: usize,
+}
+
+impl<'a> Loader<'a> {
+    pub(super) fn new(owner: &'a Owner<Engine>) -> Self {
+        Self {
+            owner,
+            tables: HashMap::default(),
+            batch: None,
+            batched_bytes: 0,
+            batch_bytes: SORTED_BATCH_BYTES,
+        }
+    }
+
+    pub(super) fn table(&self, id: TableId) -> Option<&TableState> {
+        self.tables.get(&id).map(|table| &**table)
+    }
+
+    /// Drops the table called `name`.
+    pub(super) fn drop_table(&mut self, name: &str) -> Result<()> {
+        self.flush()?;
+        if let Some(table) = self.owner.host().catalog.find(name) {
+            self.tables.remove(&table.id);
+        }
+        txn::drop_table(self.owner, name).map(drop)
+    }
+
+    /// If a table is unknown, the rows before it have been applied, and applying them again is
+    /// harmless.
+    pub(super) fn apply(&mut self, entry: Entry<'_>) -> Result<(), Rejected> {
+        match entry {
+            Entry::Rows(rows) => self.write(rows)?,
+            Entry::CreateTable { id, name, key_type, value_type } => {
+                let catalog = &self.owner.host().catalog;
+                if self.tables.contains_key(&id) || catalog.find(name).is_some() || id.0 > 1 << 60 {
+                    return Err(Rejected::Malformed("a table is created twice"));
+                }
+                self.tables.insert(
+                    id,
+                    catalog.restore(self.owner.store(), id, name, key_type, value_type)?,
+                );
+            }
+            Entry::DropTable(id) => {
+                let name = self.table(id).ok_or(Rejected::UnknownTable(id))?.name.clone();
+                self.drop_table(&name)?;
+            }
+            Entry::Mark | Entry::End => {}
+        }
+        Ok(())
+    }
+
+    fn write(&mut self, rows: Rows<'_>) -> Result<(), Rejected> {
+        /// What a change takes in the batch besides its bytes.
+        const OVERHEAD: usize = 32;
+        for (id, key, value) in rows {
+            let table = self.tables.get(&id).ok_or(Rejected::UnknownTable(id))?;
+            self.batch
+                .get_or_insert_with(|| Txn::begin(self.owner, self.owner.host().terms))
+                .write(table, key, value)?;
+            self.batched_bytes += OVERHEAD + key.len() + value.map_or(0, <[u8]>::len);
+            if self.batched_bytes >= self.batch_bytes {
+                self.flush()?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        self.batched_bytes = 0;
+        self.batch.take().map_or(Ok(()), |mut batch| batch.commit().map(drop))
+    }
+}
