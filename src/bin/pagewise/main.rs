@@ -1,0 +1,3 @@
+//! The `pagewise` tool.
+
+fn main() {}
