@@ -4,8 +4,10 @@
 //! that they all store. Each kind of measurement is a subcommand with a module of its own.
 //! Results go to standard output and progress to standard error.
 
+mod durable;
 mod engines;
 mod key;
+mod latency;
 mod markdown;
 mod memory;
 mod speed;
@@ -29,6 +31,8 @@ struct Arguments {
 enum Command {
     /// Compare transactions a second, in memory.
     Speed(speed::Options),
+    /// Compare commits, reopening and latency with files on a real disk.
+    Durable(durable::Options),
     /// Measure the resident memory and load time of pagewise.
     Memory(memory::Options),
     /// Take one of the figures of `memory` in this process.
@@ -43,6 +47,7 @@ fn main() -> Result<()> {
     }
     match arguments.command.unwrap_or(Command::Speed(arguments.speed)) {
         Command::Speed(options) => speed::run(options),
+        Command::Durable(options) => durable::run(options),
         Command::Memory(options) => memory::run(&options),
         Command::MemoryProbe(probe) => probe.run(),
     }

@@ -9,6 +9,9 @@
 //! - Read-only work uses a snapshot.
 //! - After loading, the tree is compacted into one run and read into the cache. Flushes and
 //!   compactions that outlast a measurement finish off the clock.
+//!
+//! Synced, each transaction has the durability `PersistMode::SyncData`, the cheaper of the two that
+//! survive a power cut.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -19,13 +22,13 @@ use anyhow::Result;
 use fjall::config::{CompressionPolicy, HashRatioPolicy, PartitioningPolicy, PinningPolicy};
 use fjall::{
     CompressionType, KeyspaceCreateOptions, OptimisticTxDatabase, OptimisticTxKeyspace,
-    OptimisticWriteTx, Readable, SingleWriterTxDatabase, SingleWriterTxKeyspace,
+    OptimisticWriteTx, PersistMode, Readable, SingleWriterTxDatabase, SingleWriterTxKeyspace,
     SingleWriterWriteTx,
 };
 use tempfile::TempDir;
 
 use super::{Body, Engine, Transaction, scratch_directory};
-use crate::key::Key;
+use crate::key::{Key, ShortKey};
 use crate::value::Value;
 
 const CACHE_SIZE: u64 = 4 << 30;
@@ -35,6 +38,7 @@ const CACHE_SIZE: u64 = 4 << 30;
 pub struct Fjall<D, S> {
     database: D,
     keyspace: S,
+    durability: Option<PersistMode>,
     _directory: Arc<TempDir>,
 }
 
@@ -51,7 +55,8 @@ struct Writer<'a, T, S> {
 
 impl FjallSingleWriter {
     fn commit<K: Key>(&self, body: &impl Body<K>) -> Result<bool> {
-        let mut writer = Writer { transaction: self.database.write_tx(), keyspace: &self.keyspace };
+        let transaction = self.database.write_tx().durability(self.durability);
+        let mut writer = Writer { transaction, keyspace: &self.keyspace };
         let verdict = body.run(&mut writer)?;
         writer.transaction.commit()?;
         Ok(verdict)
@@ -61,8 +66,8 @@ impl FjallSingleWriter {
 impl FjallOptimistic {
     fn commit<K: Key>(&self, body: &impl Body<K>) -> Result<bool> {
         loop {
-            let mut writer =
-                Writer { transaction: self.database.write_tx()?, keyspace: &self.keyspace };
+            let transaction = self.database.write_tx()?.durability(self.durability);
+            let mut writer = Writer { transaction, keyspace: &self.keyspace };
             let verdict = body.run(&mut writer)?;
             if writer.transaction.commit()?.is_ok() {
                 return Ok(verdict);
@@ -74,6 +79,14 @@ impl FjallOptimistic {
 /// The two modes have methods of the same names, but no trait in common.
 macro_rules! adapt {
     ($database:ty, $keyspace:ty, $transaction:ty) => {
+        impl Fjall<$database, $keyspace> {
+            /// Creates a database under `parent` that syncs every commit.
+            pub fn synced(parent: &Path) -> Result<Self> {
+                let unsynced = <Self as Engine<ShortKey>>::create(parent)?;
+                Ok(Self { durability: Some(PersistMode::SyncData), ..unsynced })
+            }
+        }
+
         impl<K: Key> Engine<K> for Fjall<$database, $keyspace> {
             fn create(ram_disk: &Path) -> Result<Self> {
                 let directory = scratch_directory(ram_disk)?;
@@ -83,7 +96,7 @@ macro_rules! adapt {
                     .journal_compression(CompressionType::None)
                     .open()?;
                 let keyspace = database.keyspace("records", keyspace_options)?;
-                Ok(Self { database, keyspace, _directory: Arc::new(directory) })
+                Ok(Self { database, keyspace, durability: None, _directory: Arc::new(directory) })
             }
 
             fn connect(&self) -> Result<Self> {

@@ -8,6 +8,9 @@
 //! - Values are read in place in the map.
 //! - The data is loaded in one transaction. Batches would leave a long list of free pages, which
 //!   every later commit would have to write out again.
+//!
+//! [Synced](Lmdb::synced), it runs both with and without `WRITE_MAP`, and syncs the data and then
+//! the meta page. `NO_META_SYNC` would save the second, but a power cut could undo the last commit.
 
 use std::ops::Bound;
 use std::path::Path;
@@ -74,20 +77,15 @@ pub struct Lmdb<K: LmdbKey> {
     _directory: Arc<TempDir>,
 }
 
-impl<K: LmdbKey> Engine<K> for Lmdb<K> {
-    const LOAD_BATCH: usize = usize::MAX;
+impl<K: LmdbKey> Lmdb<K> {
+    /// Creates a database under `parent` that syncs every commit, with or without `WRITE_MAP`.
+    pub fn synced(parent: &Path, write_map: bool) -> Result<Self> {
+        let map = if write_map { EnvFlags::WRITE_MAP } else { EnvFlags::empty() };
+        Self::with_flags(parent, map | EnvFlags::NO_MEM_INIT)
+    }
 
-    #[expect(unsafe_code, reason = "heed cannot map a file without it")]
-    fn create(ram_disk: &Path) -> Result<Self> {
-        let directory = scratch_directory(ram_disk)?;
-        let flags = EnvFlags::NO_SYNC
-            | EnvFlags::NO_META_SYNC
-            | EnvFlags::WRITE_MAP
-            | EnvFlags::NO_MEM_INIT;
-        let mut options = EnvOpenOptions::new().read_txn_with_tls();
-        // SAFETY: the directory is new and ours alone, so nothing else changes the mapped file.
-        // The flags give up only durability, and the file is never opened again.
-        let environment = unsafe { options.map_size(MAP_SIZE).flags(flags).open(&directory)? };
+    fn with_flags(parent: &Path, flags: EnvFlags) -> Result<Self> {
+        let (environment, directory) = create_environment(parent, flags, 0)?;
         let table = environment
             .create_databases_and_commit(environment.write_txn()?, |opener, transaction| {
                 let options = opener.database_options().types::<Bytes, Bytes>();
@@ -96,6 +94,36 @@ impl<K: LmdbKey> Engine<K> for Lmdb<K> {
             })?
             .unwrap_commit();
         Ok(Self { environment, table, _directory: Arc::new(directory) })
+    }
+}
+
+/// The flags of an environment that never waits for a disk.
+pub const UNSYNCED: EnvFlags = EnvFlags::NO_SYNC
+    .union(EnvFlags::NO_META_SYNC)
+    .union(EnvFlags::WRITE_MAP)
+    .union(EnvFlags::NO_MEM_INIT);
+
+/// Creates an environment in a new directory under `parent`, with room for `named_tables`.
+#[expect(unsafe_code, reason = "heed cannot map a file without it")]
+pub fn create_environment(
+    parent: &Path,
+    flags: EnvFlags,
+    named_tables: u32,
+) -> Result<(Env, TempDir)> {
+    let directory = scratch_directory(parent)?;
+    let mut options = EnvOpenOptions::new().read_txn_with_tls();
+    options.map_size(MAP_SIZE).max_dbs(named_tables);
+    // SAFETY: the directory is new and ours alone, so nothing else changes the mapped file. The
+    // flags in use give up only durability, and the file is never opened again.
+    let environment = unsafe { options.flags(flags).open(&directory)? };
+    Ok((environment, directory))
+}
+
+impl<K: LmdbKey> Engine<K> for Lmdb<K> {
+    const LOAD_BATCH: usize = usize::MAX;
+
+    fn create(ram_disk: &Path) -> Result<Self> {
+        Self::with_flags(ram_disk, UNSYNCED)
     }
 
     fn connect(&self) -> Result<Self> {

@@ -2,10 +2,11 @@
 //!
 //! Everything here is generic, so a workload is compiled once for each engine and pays for no
 //! dynamic call, copy or allocation that the engine does not ask for. Each adapter's page says
-//! how its engine is configured. All are serializable, none waits for a disk, and all use the
-//! system allocator.
+//! how its engine is configured. All are serializable and use the system allocator. None waits for
+//! a disk when made by [`Engine::create`]; each has a constructor of its own for that.
 
 pub mod btree;
+pub mod canopydb;
 pub mod fjall;
 pub mod lmdb;
 pub mod pagewise;
@@ -144,10 +145,10 @@ impl<K> Body<K> for Insert<'_, K> {
     }
 }
 
-/// A new directory under `ram_disk` that is removed when dropped.
-fn scratch_directory(ram_disk: &Path) -> Result<TempDir> {
-    TempDir::with_prefix_in("pagewise-compare-", ram_disk).with_context(|| {
-        let path = ram_disk.display();
-        format!("cannot create a directory in {path}; name a RAM disk with --ram-disk")
+/// A new directory under `parent` that is removed when dropped.
+pub fn scratch_directory(parent: &Path) -> Result<TempDir> {
+    TempDir::with_prefix_in("pagewise-compare-", parent).with_context(|| {
+        let path = parent.display();
+        format!("cannot create a directory in {path}; see --help for how to name another")
     })
 }

@@ -5,19 +5,36 @@
 //! Writes go through `Database::write`, which retries by itself.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Result;
-use pagewise::{Database, Table};
+use pagewise::{Database, Options, Table};
+use tempfile::TempDir;
 
 use super::{Body, Engine, Transaction};
 use crate::key::{Key, ShortKey, TextKey};
 use crate::value::Value;
 
-/// A database in memory, with one table of type `T`.
+/// A database with one table of type `T`.
 #[derive(Clone)]
 pub struct Pagewise<T> {
     database: Database,
     table: T,
+    _directory: Option<Arc<TempDir>>,
+}
+
+impl Pagewise<ByteTable> {
+    /// Opens or creates a durable database in `directory`.
+    pub fn open(options: &Options, directory: Arc<TempDir>) -> Result<Self> {
+        let database = options.open(directory.path())?;
+        let table = database.table("records")?;
+        Ok(Self { database, table, _directory: Some(directory) })
+    }
+
+    /// The database itself.
+    pub fn database(&self) -> &Database {
+        &self.database
+    }
 }
 
 /// The table for [`ShortKey`].
@@ -38,7 +55,7 @@ macro_rules! adapt {
             fn create(_ram_disk: &Path) -> Result<Self> {
                 let database = Database::in_memory();
                 let table = database.table("records")?;
-                Ok(Self { database, table })
+                Ok(Self { database, table, _directory: None })
             }
 
             fn connect(&self) -> Result<Self> {
@@ -78,6 +95,11 @@ macro_rules! adapt {
                     .database
                     .write(|transaction| body.run(&mut Writer { transaction, table }))?;
                 Ok(verdict)
+            }
+
+            /// Leaves a durable database with a checkpoint and an empty log.
+            fn finish_loading(&mut self) -> Result<()> {
+                Ok(self.database.checkpoint()?)
             }
         }
 

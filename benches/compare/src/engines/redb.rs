@@ -4,6 +4,9 @@
 //! - Short keys are `u64`, and text keys and values are fixed-width arrays, so pages store no
 //!   lengths.
 //! - Reads borrow the value from the page, and an update finds its row once, through `get_mut`.
+//!
+//! [Synced](Redb::synced), it is in a file, and commits use `Durability::Immediate`. Two-phase
+//! commit and quick repair stay off, so a commit syncs once.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -11,8 +14,9 @@ use std::sync::Arc;
 use anyhow::Result;
 use redb::backends::InMemoryBackend;
 use redb::{Database, Durability, ReadableDatabase, ReadableTable, StorageError, TableDefinition};
+use tempfile::TempDir;
 
-use super::{Body, Engine, Transaction};
+use super::{Body, Engine, Transaction, scratch_directory};
 use crate::key::{Key, ShortKey, TextKey};
 use crate::value::Value;
 
@@ -62,7 +66,21 @@ impl RedbKey for TextKey {
 
 /// A shared redb database.
 #[derive(Clone)]
-pub struct Redb(Arc<Database>);
+pub struct Redb {
+    database: Arc<Database>,
+    durability: Durability,
+    _directory: Option<Arc<TempDir>>,
+}
+
+impl Redb {
+    /// Creates a database under `parent` that syncs every commit. The first write makes its table.
+    pub fn synced(parent: &Path) -> Result<Self> {
+        let directory = Arc::new(scratch_directory(parent)?);
+        let path = directory.path().join("records.redb");
+        let database = Arc::new(Database::builder().set_cache_size(CACHE_SIZE).create(path)?);
+        Ok(Self { database, durability: Durability::Immediate, _directory: Some(directory) })
+    }
+}
 
 impl<K: RedbKey> Engine<K> for Redb {
     fn create(_ram_disk: &Path) -> Result<Self> {
@@ -72,7 +90,7 @@ impl<K: RedbKey> Engine<K> for Redb {
         let transaction = database.begin_write()?;
         transaction.open_table(K::TABLE)?;
         transaction.commit()?;
-        Ok(Self(Arc::new(database)))
+        Ok(Self { database: Arc::new(database), durability: Durability::None, _directory: None })
     }
 
     fn connect(&self) -> Result<Self> {
@@ -80,7 +98,7 @@ impl<K: RedbKey> Engine<K> for Redb {
     }
 
     fn read(&mut self, keys: &[K], mut visit: impl FnMut(&K, &[u8])) -> Result<()> {
-        let table = self.0.begin_read()?.open_table(K::TABLE)?;
+        let table = self.database.begin_read()?.open_table(K::TABLE)?;
         for key in keys {
             if let Some(value) = table.get(key.stored())? {
                 visit(key, value.value());
@@ -95,7 +113,7 @@ impl<K: RedbKey> Engine<K> for Redb {
         limit: usize,
         mut visit: impl FnMut(Option<u64>, &[u8]),
     ) -> Result<()> {
-        let table = self.0.begin_read()?.open_table(K::TABLE)?;
+        let table = self.database.begin_read()?.open_table(K::TABLE)?;
         for row in table.range(start.stored()..)?.take(limit) {
             let (key, value) = row?;
             visit(K::restore(key.value()), value.value());
@@ -104,8 +122,8 @@ impl<K: RedbKey> Engine<K> for Redb {
     }
 
     fn write(&mut self, body: &impl Body<K>) -> Result<bool> {
-        let mut transaction = self.0.begin_write()?;
-        transaction.set_durability(Durability::None)?;
+        let mut transaction = self.database.begin_write()?;
+        transaction.set_durability(self.durability)?;
         let verdict = body.run(&mut Writer::<K>(transaction.open_table(K::TABLE)?))?;
         transaction.commit()?;
         Ok(verdict)
@@ -114,7 +132,7 @@ impl<K: RedbKey> Engine<K> for Redb {
     /// A durable commit empties redb's write buffer and its lists of pages that are not yet
     /// durable, which would otherwise slow later transactions down.
     fn settle(&mut self) -> Result<()> {
-        Ok(self.0.begin_write()?.commit()?)
+        Ok(self.database.begin_write()?.commit()?)
     }
 }
 

@@ -13,7 +13,10 @@
 //! In both, statements are cached, values are borrowed from the row, and SQLite's connection mutex
 //! and allocation statistics are off. Short keys are the `INTEGER PRIMARY KEY`, and text keys use a
 //! `WITHOUT ROWID` table. A transaction of one statement runs without `BEGIN` and `COMMIT`.
+//!
+//! [Synced](SqliteWal::synced), it uses the write-ahead log, in both ways of [`Syncing`].
 
+use std::fs::File;
 use std::path::Path;
 use std::sync::{Arc, Once};
 
@@ -73,33 +76,74 @@ impl<K: Key> Engine<K> for SqliteMemory {
     }
 }
 
+/// How the write-ahead log reaches the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Syncing {
+    /// It need not: `synchronous = OFF`.
+    Off,
+    /// `synchronous = FULL`. The bundled build calls `fsync`.
+    Full,
+    /// `synchronous = NORMAL`, and an `fdatasync` of the log before the writer gives up its turn.
+    /// This stands in for `FULL` in a build with `HAVE_FDATASYNC`.
+    Data,
+}
+
 /// One thread's connection to a file with a write-ahead log.
 pub struct SqliteWal {
     session: Session,
-    writer: Arc<Mutex<()>>,
+    syncing: Syncing,
+    /// Writers take turns on this. It holds the log if they must sync it themselves.
+    writer: Arc<Mutex<Option<File>>>,
     directory: Arc<TempDir>,
 }
 
 impl SqliteWal {
-    fn open(directory: Arc<TempDir>, writer: Arc<Mutex<()>>) -> Result<Self> {
+    /// Creates a database under `parent` that syncs as `syncing` says.
+    pub fn synced<K: Key>(parent: &Path, syncing: Syncing) -> Result<Self> {
+        turn_allocation_statistics_off();
+        let engine = Self::open(Arc::new(scratch_directory(parent)?), syncing, Arc::default())?;
+        engine.session.create_table::<K>()?;
+        if syncing == Syncing::Data {
+            let log = engine.directory.path().join("records.sqlite-wal");
+            *engine.writer.lock() = Some(File::options().write(true).open(log)?);
+        }
+        Ok(engine)
+    }
+
+    fn commit<T>(&self, work: impl FnOnce(&Session) -> Result<T>) -> Result<T> {
+        let turn = self.writer.lock();
+        let output = work(&self.session)?;
+        turn.as_ref().map(File::sync_data).transpose()?;
+        Ok(output)
+    }
+
+    fn open(
+        directory: Arc<TempDir>,
+        syncing: Syncing,
+        writer: Arc<Mutex<Option<File>>>,
+    ) -> Result<Self> {
         let path = directory.path().join("records.sqlite");
         let vfs = if cfg!(unix) { "unix-excl" } else { "win32" };
         let connection = Connection::open_with_flags_and_vfs(path, OpenFlags::default(), vfs)?;
         let pragmas = "PRAGMA journal_mode = WAL; PRAGMA mmap_size = 2000000000";
-        Ok(Self { session: Session::new(connection, pragmas)?, writer, directory })
+        let session = Session::new(connection, pragmas)?;
+        let level = match syncing {
+            Syncing::Off => "OFF",
+            Syncing::Full => "FULL",
+            Syncing::Data => "NORMAL",
+        };
+        session.0.pragma_update(None, "synchronous", level)?;
+        Ok(Self { session, syncing, writer, directory })
     }
 }
 
 impl<K: Key> Engine<K> for SqliteWal {
     fn create(ram_disk: &Path) -> Result<Self> {
-        turn_allocation_statistics_off();
-        let engine = Self::open(Arc::new(scratch_directory(ram_disk)?), Arc::default())?;
-        engine.session.create_table::<K>()?;
-        Ok(engine)
+        Self::synced::<K>(ram_disk, Syncing::Off)
     }
 
     fn connect(&self) -> Result<Self> {
-        Self::open(self.directory.clone(), self.writer.clone())
+        Self::open(self.directory.clone(), self.syncing, self.writer.clone())
     }
 
     fn read(&mut self, keys: &[K], visit: impl FnMut(&K, &[u8])) -> Result<()> {
@@ -116,13 +160,11 @@ impl<K: Key> Engine<K> for SqliteWal {
     }
 
     fn write(&mut self, body: &impl Body<K>) -> Result<bool> {
-        let _turn = self.writer.lock();
-        self.session.write(body)
+        self.commit(|session| session.write(body))
     }
 
     fn insert(&mut self, key: &K, value: &Value) -> Result<()> {
-        let _turn = self.writer.lock();
-        self.session.insert(key, value)
+        self.commit(|session| session.insert(key, value))
     }
 
     /// Readers skip the log once it is empty.
@@ -262,7 +304,7 @@ fn store(statement: &mut CachedStatement, key: &impl Key, value: &Value) -> rusq
 
 /// With statistics on, every allocation takes one mutex for the whole process.
 #[expect(unsafe_code, reason = "rusqlite has no wrapper for this setting")]
-fn turn_allocation_statistics_off() {
+pub fn turn_allocation_statistics_off() {
     static ONCE: Once = Once::new();
     ONCE.call_once(|| {
         // SAFETY: the option takes one `int`. No other SQLite call can be running, because every

@@ -5,12 +5,17 @@
 //! - A lone read, a scan and a lone insert use the direct methods on `Database`, which skip the
 //!   set-up of a transaction and are each still atomic. Several reads share a read-only
 //!   transaction.
+//!
+//! [On disk](Surrealmx::open), a commit appends to the log before it returns. With
+//! `FsyncMode::EveryAppend` it also syncs, and concurrent commits share one sync. No snapshot is
+//! taken unless asked for, so the log is never trimmed on the clock. Snapshots are not compressed.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::Result;
-use surrealmx::{Database, DatabaseOptions, Error};
+use anyhow::{Context, Result};
+use surrealmx::{AolMode, Database, DatabaseOptions, Error, FsyncMode, PersistenceOptions};
+use tempfile::TempDir;
 
 use super::{Body, Engine, Transaction};
 use crate::key::Key;
@@ -21,12 +26,32 @@ const END: &[u8] = &[0xff; 9];
 
 /// A shared surrealmx database.
 #[derive(Clone)]
-pub struct Surrealmx(Arc<Database>);
+pub struct Surrealmx {
+    database: Arc<Database>,
+    _directory: Option<Arc<TempDir>>,
+}
+
+impl Surrealmx {
+    /// Opens or creates a database with a log in `directory`.
+    pub fn open(sync: FsyncMode, directory: Arc<TempDir>) -> Result<Self> {
+        let persistence = PersistenceOptions::new(directory.path())
+            .with_aol_mode(AolMode::SynchronousOnCommit)
+            .with_fsync_mode(sync);
+        let options = DatabaseOptions::new().with_high_performance();
+        let database = Arc::new(Database::new_with_persistence(options, persistence)?);
+        Ok(Self { database, _directory: Some(directory) })
+    }
+
+    /// Writes a snapshot, and drops the log behind it.
+    pub fn checkpoint(&self) -> Result<()> {
+        Ok(self.database.persistence().context("the database has no files")?.snapshot()?)
+    }
+}
 
 impl<K: Key> Engine<K> for Surrealmx {
     fn create(_ram_disk: &Path) -> Result<Self> {
         let options = DatabaseOptions::new().with_high_performance();
-        Ok(Self(Arc::new(Database::new_with_options(options))))
+        Ok(Self { database: Arc::new(Database::new_with_options(options)), _directory: None })
     }
 
     fn connect(&self) -> Result<Self> {
@@ -35,10 +60,10 @@ impl<K: Key> Engine<K> for Surrealmx {
 
     fn read(&mut self, keys: &[K], mut visit: impl FnMut(&K, &[u8])) -> Result<()> {
         if let [key] = keys {
-            self.0.with_value(key.as_bytes(), |value| visit(key, value))?;
+            self.database.with_value(key.as_bytes(), |value| visit(key, value))?;
             return Ok(());
         }
-        let transaction = self.0.transaction(false);
+        let transaction = self.database.transaction(false);
         for key in keys {
             transaction.with_value(key.as_bytes(), |value| visit(key, value))?;
         }
@@ -51,7 +76,7 @@ impl<K: Key> Engine<K> for Surrealmx {
         limit: usize,
         mut visit: impl FnMut(Option<u64>, &[u8]),
     ) -> Result<()> {
-        self.0.scan_with(start.as_bytes()..END, None, Some(limit), |key, value| {
+        self.database.scan_with(start.as_bytes()..END, None, Some(limit), |key, value| {
             visit(K::decode(key), value);
             true
         })?;
@@ -61,7 +86,7 @@ impl<K: Key> Engine<K> for Surrealmx {
     fn write(&mut self, body: &impl Body<K>) -> Result<bool> {
         loop {
             let mut writer =
-                Writer(self.0.transaction(true).with_serializable_snapshot_isolation());
+                Writer(self.database.transaction(true).with_serializable_snapshot_isolation());
             let verdict = body.run(&mut writer)?;
             match writer.0.commit() {
                 Ok(()) => return Ok(verdict),
@@ -72,7 +97,7 @@ impl<K: Key> Engine<K> for Surrealmx {
     }
 
     fn insert(&mut self, key: &K, value: &Value) -> Result<()> {
-        Ok(self.0.set(key.as_bytes(), value)?)
+        Ok(self.database.set(key.as_bytes(), value)?)
     }
 }
 

@@ -50,7 +50,11 @@ pub struct Loaded<K, E> {
 impl<K: Key, E: Engine<K>> Loaded<K, E> {
     /// Creates a database with the first `rows` rows of `dataset`.
     pub fn new(dataset: Dataset, rows: u64, ram_disk: &Path) -> Result<Self> {
-        let mut engine = E::create(ram_disk)?;
+        Self::fill(E::create(ram_disk)?, dataset, rows)
+    }
+
+    /// Puts the first `rows` rows of `dataset` into an empty database.
+    pub fn fill(mut engine: E, dataset: Dataset, rows: u64) -> Result<Self> {
         load(&mut engine, dataset, rows)?;
         engine.finish_loading()?;
         Ok(Self {
@@ -61,6 +65,11 @@ impl<K: Key, E: Engine<K>> Loaded<K, E> {
             ledger: Ledger::default(),
             key: PhantomData,
         })
+    }
+
+    /// The handles of all the threads that have run.
+    pub fn handles(&mut self) -> &mut [E] {
+        &mut self.handles
     }
 
     /// Runs the threads, and returns when each began and ended, and what it did.

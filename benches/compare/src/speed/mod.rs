@@ -9,11 +9,11 @@
 //! next begins, reads come before updates, and inserts come last. A round of inserts is a fixed
 //! number, not a fixed time, so all engines insert the same keys into tables of the same size.
 
-mod audit;
+pub mod audit;
 mod chart;
 pub mod contender;
 mod lineup;
-mod results;
+pub mod results;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -73,7 +73,8 @@ pub struct Options {
     verbose: bool,
 }
 
-fn parse_seconds(text: &str) -> Result<Duration> {
+/// Reads a positive number of seconds.
+pub fn parse_seconds(text: &str) -> Result<Duration> {
     let duration = Duration::try_from_secs_f64(text.parse()?)?;
     ensure!(!duration.is_zero(), "must be more than zero");
     Ok(duration)
@@ -107,7 +108,7 @@ pub fn run(mut options: Options) -> Result<()> {
 }
 
 /// Sorts `chosen` and drops repeats. No choice means `all`.
-fn normalize<T: Copy + Ord>(chosen: &mut Vec<T>, all: &[T]) {
+pub fn normalize<T: Copy + Ord>(chosen: &mut Vec<T>, all: &[T]) {
     if chosen.is_empty() {
         chosen.extend(all);
     }

@@ -55,7 +55,7 @@ impl Results {
 }
 
 /// The median of one or more rates.
-fn median(rates: &[f64]) -> f64 {
+pub fn median(rates: &[f64]) -> f64 {
     let mut sorted = rates.to_vec();
     sorted.sort_by(f64::total_cmp);
     sorted[(sorted.len() - 1) / 2].midpoint(sorted[sorted.len() / 2])
