@@ -1,6 +1,7 @@
 //! Transactions on terms other than the database's defaults, and the retry loop.
 
 use std::fmt;
+use std::time::Instant;
 
 use crate::sync::{spin_loop, thread};
 use crate::txn::{Terms, Txn};
@@ -29,6 +30,16 @@ impl TransactionBuilder<'_> {
     /// What the commit must be able to survive before it returns. A database in memory ignores it.
     pub fn durability(mut self, durability: Durability) -> Self {
         self.terms.durability = durability;
+        self
+    }
+
+    /// A firm deadline: a transaction that has not committed by then writes nothing, and fails with
+    /// [`Error::DeadlineExceeded`]. Retries and waits for other transactions stop at it, and among
+    /// last attempts the earliest deadline goes first.
+    ///
+    /// It does not interrupt a closure, nor the wait for the disk of a commit that was in time.
+    pub fn deadline(mut self, deadline: Instant) -> Self {
+        self.terms.deadline = Some(deadline);
         self
     }
 
@@ -69,11 +80,16 @@ impl TransactionBuilder<'_> {
 
     #[inline(always)]
     fn begin_attempt(&self, attempt: u32) -> Result<Transaction> {
-        if attempt < ATTEMPTS {
-            Ok(self.begin())
+        self.terms.ensure_in_time()?;
+        let tx = if attempt < ATTEMPTS {
+            self.begin()
         } else {
-            Txn::begin_claiming(&self.database.owner, self.terms).map(Transaction)
+            Transaction(Txn::begin_claiming(&self.database.owner, self.terms)?)
+        };
+        if attempt > 1 {
+            tx.0.count_retry();
         }
+        Ok(tx)
     }
 }
 

@@ -34,10 +34,25 @@ use crate::{
 /// ```
 #[derive(Clone)]
 pub struct Database {
-    /// Present if the database has a log.
-    pub(crate) keeper: Option<Arc<Keeper>>,
     pub(crate) owner: Arc<Owner<Engine>>,
+    pub(crate) handles: Arc<Handles>,
+}
+
+/// What lasts as long as any handle does.
+pub(crate) struct Handles {
+    /// Present if the database has a log.
+    pub(crate) keeper: Option<Keeper>,
     disk: Arc<dyn Disk>,
+    owner: Arc<Owner<Engine>>,
+}
+
+impl Drop for Handles {
+    fn drop(&mut self) {
+        // A subscriber's own snapshot keeps the engine alive, and must not keep its feed open.
+        if !self.owner.store().has_writers() {
+            self.owner.host().hub.close();
+        }
+    }
 }
 
 impl Database {
@@ -74,9 +89,14 @@ impl Database {
         Options::new().open(directory)
     }
 
-    pub(crate) fn new(options: &Options) -> Self {
-        let owner = Arc::new(Owner::new(options.geometry, Engine::new(options)));
-        Self { keeper: None, owner, disk: Arc::clone(&options.disk) }
+    pub(crate) fn new(
+        owner: Arc<Owner<Engine>>,
+        keeper: Option<Keeper>,
+        options: &Options,
+    ) -> Self {
+        let handles =
+            Handles { keeper, disk: Arc::clone(&options.disk), owner: Arc::clone(&owner) };
+        Self { owner, handles: Arc::new(handles) }
     }
 
     /// Opens the table called `name`, and creates it if there is none.
@@ -174,23 +194,46 @@ impl Database {
         TransactionBuilder { database: self, terms: self.owner.host().terms }
     }
 
+    /// The ids of the [prepared](Transaction::prepare) transactions that are still in doubt, in
+    /// order. After reopening, these are the ones that were in doubt when the database stopped.
+    pub fn prepared(&self) -> Vec<String> {
+        self.owner.host().catalog.prepared_ids()
+    }
+
+    /// Commits a prepared transaction, and returns once that would survive a power cut. It cannot
+    /// conflict, and may pass the memory limit.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::NotPrepared`] if there is none with this id. After an error other than that or
+    /// [`Error::OutcomeUnknown`], it is still prepared.
+    pub fn commit_prepared(&self, id: &str) -> Result<Timestamp> {
+        txn::resolve(&self.owner, id, true)
+    }
+
+    /// Rolls a prepared transaction back. Otherwise it is like
+    /// [`commit_prepared`](Self::commit_prepared).
+    pub fn rollback_prepared(&self, id: &str) -> Result<()> {
+        txn::resolve(&self.owner, id, false).map(drop)
+    }
+
     /// Returns once everything committed so far would survive a power cut. A database in memory or
     /// read-only has nothing to do.
     pub fn sync(&self) -> Result<()> {
-        self.keeper.as_ref().map_or(Ok(()), |keeper| keeper.sync())
+        self.handles.keeper.as_ref().map_or(Ok(()), |keeper| keeper.sync())
     }
 
     /// Writes the tables out and drops the log behind them, while commits go on. This also happens
     /// [by itself](Options::checkpoint_threshold). A database in memory has nothing to do.
     pub fn checkpoint(&self) -> Result<()> {
         self.owner.host().journal.log()?;
-        self.keeper.as_ref().map_or(Ok(()), |keeper| keeper.checkpoint())
+        self.handles.keeper.as_ref().map_or(Ok(()), |keeper| keeper.checkpoint())
     }
 
     /// Copies one snapshot of the database into a new or empty directory, while commits go on, and
     /// returns its timestamp. The copy is synced, and is a database that [`open`](Self::open) opens.
     pub fn backup(&self, directory: impl AsRef<Path>) -> Result<Timestamp> {
-        durable::backup(&self.owner, &self.disk, directory.as_ref())
+        durable::backup(&self.owner, &self.handles.disk, directory.as_ref())
     }
 
     /// Syncs, stops the background threads and unlocks the directory. Dropping the last handle does
@@ -203,10 +246,13 @@ impl Database {
     ///
     /// Any failure of the log, or else that of the latest checkpoint if it failed.
     pub fn close(self) -> Result<()> {
-        self.keeper.as_ref().map_or(Ok(()), |keeper| keeper.close())
+        let Some(keeper) = &self.handles.keeper else { return Ok(()) };
+        let closed = keeper.close();
+        self.owner.host().hub.close();
+        closed
     }
 
-    /// Checks the structure of every table, as of one snapshot. Others may go on writing.
+    /// Checks the structure of every table and index, as of one snapshot. Others may go on writing.
     ///
     /// # Errors
     ///
@@ -233,8 +279,16 @@ impl Database {
         let snapshot = self.owner.begin_at_present();
         let mut census = Census::default();
         for table in tables {
-            let checked = snapshot.reader().check(&table.tree, idle, &mut census);
-            checked.map_err(|problem| Error::broken_invariant(Some(&table.name), problem))?;
+            let broken = |problem| Error::broken_invariant(Some(&table.name), problem);
+            snapshot.reader().check(&table.tree, idle, &mut census).map_err(broken)?;
+            let rows = census.rows;
+            for index in table.indexes.current().1.iter() {
+                snapshot.reader().check(&index.entries.tree, idle, &mut census).map_err(broken)?;
+                if !index.matches(&table, snapshot.reader())? {
+                    return Err(broken("an index disagrees with the rows"));
+                }
+            }
+            census.rows = rows;
         }
         Ok(census)
     }

@@ -1,13 +1,12 @@
-//! The one error type, and the wording of every message.
+//! The one error type.
+
+mod messages;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 use std::{fmt, io};
 
-use crate::CodecError;
-use crate::store::Refusal;
-use crate::txn::{KeyBuffer, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableState};
+use crate::txn::{KeyBuffer, TableState};
 
 /// The result of anything in this crate that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -29,11 +28,33 @@ pub enum Error {
     /// [`Database::write`](crate::Database::write) do so.
     #[error("{0}")]
     Conflict(Conflict),
-    /// The commit had to wait for a transaction that must not lose, and that one did not finish
+    /// The commit had to wait for a last attempt or a prepared transaction, which did not finish
     /// within the [claim timeout](crate::Options::claim_timeout) or is the caller itself.
     #[error("{0}")]
     Busy(Details),
-    /// The table has been dropped.
+    /// The transaction's [deadline](crate::TransactionBuilder::deadline) has passed.
+    #[error("{0}")]
+    DeadlineExceeded(Details),
+    /// Two rows would have the same key in a unique index.
+    #[error("{0}")]
+    Duplicate(Details),
+    /// The write, or the database being opened, does not fit in the
+    /// [memory limit](crate::Options::memory_limit).
+    #[error("{0}")]
+    MemoryLimit(Details),
+    /// A [`Feed`](crate::Feed) fell so far behind that it has missed commits.
+    #[error("{0}")]
+    Lagged(Details),
+    /// The name of an index, or the id of a prepared transaction, is taken.
+    #[error("{0}")]
+    AlreadyExists(Details),
+    /// No prepared transaction has this id.
+    #[error("{0}")]
+    NotPrepared(Details),
+    /// The index was declared after the snapshot or transaction began.
+    #[error("{0}")]
+    IndexTooNew(Details),
+    /// The table or index has been dropped.
     #[error("{0}")]
     TableDropped(Details),
     /// The table was created with other key or value types.
@@ -48,7 +69,7 @@ pub enum Error {
     /// A value could not be encoded, or stored bytes could not be decoded.
     #[error("{0}")]
     Codec(Details),
-    /// There is not enough memory.
+    /// The operating system would not give more memory.
     #[error("{0}")]
     OutOfMemory(Details),
     /// A file is damaged or missing, or an integrity check failed.
@@ -166,6 +187,14 @@ impl Conflict {
     pub fn key(&self) -> &[u8] {
         &self.0.1
     }
+
+    pub(crate) fn describe_key(&self) -> String {
+        self.0.0.describe(self.key())
+    }
+
+    pub(crate) fn is_on_same_item(&self, other: &Self) -> bool {
+        self.key() == other.key() && self.table() == other.table()
+    }
 }
 
 // Most conflicts are retried unseen, so the message is made only on demand.
@@ -174,7 +203,7 @@ impl fmt::Display for Conflict {
         write!(
             formatter,
             "conflict on key {} of table {:?}: another transaction wrote it after this one began; run this one again",
-            self.0.0.describe(self.key()),
+            self.describe_key(),
             self.table(),
         )
     }
@@ -182,135 +211,11 @@ impl fmt::Display for Conflict {
 
 impl fmt::Debug for Conflict {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let key = self.0.0.describe(self.key());
+        let key = self.describe_key();
         formatter
             .debug_struct("Conflict")
             .field("table", &self.table())
             .field("key", &format_args!("{key}"))
             .finish()
-    }
-}
-
-impl Error {
-    #[cold]
-    pub(crate) fn conflict(table: &Arc<TableState>, key: &[u8]) -> Self {
-        Self::Conflict(Conflict(Box::new((Arc::clone(table), key.into()))))
-    }
-
-    #[cold]
-    pub(crate) fn refused(refusal: Refusal, table: &str) -> Self {
-        match refusal {
-            Refusal::Dropped => Self::TableDropped(Details::about(
-                table,
-                format!("table {table:?} has been dropped; open it again to get a new, empty one"),
-            )),
-            Refusal::OutOfMemory => Self::OutOfMemory(Details::about(
-                table,
-                format!(
-                    "the system has no memory left for table {table:?}; free some and try again"
-                ),
-            )),
-        }
-    }
-
-    /// `waited` is `None` if the claimant is the calling thread.
-    #[cold]
-    pub(crate) fn busy(
-        item: Option<(&TableState, Option<&[u8]>)>,
-        waited: Option<Duration>,
-    ) -> Self {
-        let what = match item {
-            Some((table, Some(key))) => {
-                format!("key {} of table {:?} is claimed by", table.describe(key), table.name)
-            }
-            Some((table, None)) => format!("table {:?} is being read by", table.name),
-            None => "this transaction's last attempt has to wait for".to_owned(),
-        };
-        let message = match waited {
-            Some(waited) => format!(
-                "{what} a transaction on its last attempt, which has not finished after {waited:?}; try again later, or raise the claim timeout"
-            ),
-            None => format!(
-                "{what} the `write` closure that this thread is running; use that closure's transaction, or do this after it returns"
-            ),
-        };
-        Self::Busy(Details(Arc::new(Facts {
-            message,
-            table: item.map(|(table, _)| table.name.clone()),
-            ..Facts::default()
-        })))
-    }
-
-    #[cold]
-    pub(crate) fn wrong_type(table: &TableState, key_type: &str, value_type: &str) -> Self {
-        let TableState { name, key_type: stored_key, value_type: stored_value, .. } = table;
-        Self::WrongType(Details::about(
-            name,
-            format!(
-                "table {name:?} has key type {stored_key:?} and value type {stored_value:?}, not {key_type:?} and {value_type:?}; open it with the types it was created with"
-            ),
-        ))
-    }
-
-    #[cold]
-    pub(crate) fn wrong_database(table: &str) -> Self {
-        Self::WrongDatabase(Details::about(
-            table,
-            format!(
-                "the handle of table {table:?} belongs to another database; open the table in this one"
-            ),
-        ))
-    }
-
-    #[cold]
-    pub(crate) fn key_too_large(table: &str, bytes: usize) -> Self {
-        Self::TooLarge(Details::about(
-            table,
-            format!(
-                "a key of {bytes} bytes for table {table:?} is over the limit of {MAX_KEY_BYTES} bytes (4 KiB); use a shorter key or a hash of it"
-            ),
-        ))
-    }
-
-    #[cold]
-    pub(crate) fn value_too_large(table: &TableState, key: &[u8], bytes: usize) -> Self {
-        let (name, key) = (&table.name, table.describe(key));
-        Self::TooLarge(Details::about(
-            name,
-            format!(
-                "a value of {bytes} bytes for key {key} of table {name:?} is over the limit of {MAX_VALUE_BYTES} bytes (1 GiB); split it over several rows"
-            ),
-        ))
-    }
-
-    #[cold]
-    pub(crate) fn name_too_long(bytes: usize) -> Self {
-        Self::TooLarge(Details::new(format!(
-            "a table or type name of {bytes} bytes is over the limit of {MAX_KEY_BYTES} bytes (4 KiB); use a shorter one"
-        )))
-    }
-
-    /// `action` completes "cannot ... key 7", such as "decode the value of".
-    #[cold]
-    pub(crate) fn codec(action: &str, table: &TableState, key: &[u8], cause: &CodecError) -> Self {
-        let (name, key) = (&table.name, table.describe(key));
-        Self::Codec(Details::about(
-            name,
-            format!("cannot {action} key {key} of table {name:?}: {cause}"),
-        ))
-    }
-
-    #[cold]
-    pub(crate) fn broken_invariant(table: Option<&str>, problem: &str) -> Self {
-        let place =
-            table.map_or_else(|| "the database".to_owned(), |name| format!("table {name:?}"));
-        let message = format!(
-            "{place} failed its integrity check: {problem}; this is a bug or faulty memory"
-        );
-        Self::Damaged(Details(Arc::new(Facts {
-            message,
-            table: table.map(str::to_owned),
-            ..Facts::default()
-        })))
     }
 }

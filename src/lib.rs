@@ -44,10 +44,13 @@ mod codec;
 mod database;
 mod durable;
 mod error;
+mod feed;
+mod index;
 mod options;
 mod range;
 mod readable;
 mod snapshot;
+mod statistics;
 mod store;
 mod sync;
 mod table;
@@ -62,19 +65,22 @@ pub use codec::{CodecError, Encoder, Key, Prefix, Value};
 pub use database::Database;
 pub use durable::{Durability, Loss, Progress, Salvage};
 pub use error::{Conflict, Details, Error, Result};
+pub use feed::{Change, Commit, Feed, FeedBuilder};
+pub use index::{Index, IndexKeys, IndexRange};
 pub use options::Options;
 pub use range::Range;
 pub use readable::Readable;
 pub use snapshot::Snapshot;
+pub use statistics::{ContendedKey, DiskStatistics, OldestSnapshot, Statistics, TableStatistics};
 pub use table::{Table, TableInfo};
 pub use timestamp::Timestamp;
-pub use transaction::Transaction;
+pub use transaction::{Savepoint, Transaction};
 
 // No user code runs while shared state is half changed, so a panic cannot leave it broken.
 mod unwind_safety {
     use std::panic::{RefUnwindSafe, UnwindSafe};
 
-    use super::{Conflict, Database, Options, Snapshot, Table};
+    use super::{Conflict, Database, Index, Options, Snapshot, Table};
 
     impl UnwindSafe for Database {}
     impl RefUnwindSafe for Database {}
@@ -84,6 +90,8 @@ mod unwind_safety {
     impl RefUnwindSafe for Snapshot {}
     impl UnwindSafe for Conflict {}
     impl RefUnwindSafe for Conflict {}
+    impl<K, V, I> UnwindSafe for Index<K, V, I> {}
+    impl<K, V, I> RefUnwindSafe for Index<K, V, I> {}
     impl<K, V> UnwindSafe for Table<K, V> {}
     impl<K, V> RefUnwindSafe for Table<K, V> {}
 }
@@ -95,6 +103,9 @@ const _: () = {
     shareable::<Table<String, Vec<u8>>>();
     shareable::<Snapshot>();
     shareable::<Range<'static, 'static, String, Vec<u8>, Snapshot>>();
+    shareable::<Index<String, u64, u64>>();
+    shareable::<Feed>();
+    shareable::<Commit>();
     shareable::<Error>();
     sendable::<Transaction>();
     assert!(size_of::<Error>() <= 2 * size_of::<usize>());

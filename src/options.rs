@@ -6,7 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::durable::{self, Disk, OsDisk};
-use crate::store::Geometry;
+use crate::store::{Geometry, Owner};
+use crate::txn::Engine;
 use crate::{Database, Durability, Progress, Result, Salvage};
 
 /// Builds a [`Database`] with settings other than the defaults.
@@ -26,6 +27,7 @@ pub struct Options {
     pub(crate) durability: Durability,
     pub(crate) sync_interval: Duration,
     pub(crate) checkpoint_threshold: u64,
+    pub(crate) memory_limit: Option<u64>,
     pub(crate) read_only: bool,
     pub(crate) on_progress: Option<Arc<dyn Fn(Progress) + Send + Sync>>,
     // Only tests change the rest.
@@ -44,6 +46,7 @@ impl Options {
             durability: Durability::Synced,
             sync_interval: Duration::from_millis(100),
             checkpoint_threshold: 1 << 20,
+            memory_limit: None,
             read_only: false,
             on_progress: None,
             geometry: Geometry::STANDARD,
@@ -57,6 +60,17 @@ impl Options {
     /// [transaction](Database::transaction) says otherwise. The default is [`Durability::Synced`].
     pub fn durability(mut self, durability: Durability) -> Self {
         self.durability = durability;
+        self
+    }
+
+    /// The most memory, in bytes, that the tables and indexes may take, old versions included. By
+    /// default there is no limit.
+    ///
+    /// A transaction that would pass it fails with [`Error::MemoryLimit`](crate::Error::MemoryLimit)
+    /// and changes nothing, as does opening a database that does not fit. Reading, dropping a table
+    /// and transactions that only remove rows work at the limit.
+    pub fn memory_limit(mut self, bytes: u64) -> Self {
+        self.memory_limit = Some(bytes);
         self
     }
 
@@ -110,14 +124,20 @@ impl Options {
 
     /// Creates an empty database that lasts as long as its handles and transactions do.
     pub fn in_memory(&self) -> Database {
-        Database::new(self)
+        Database::new(self.engine(), None, self)
+    }
+
+    fn engine(&self) -> Arc<Owner<Engine>> {
+        let owner = Owner::new(self.geometry, Engine::new(self));
+        owner.store().set_memory_limit(self.memory_limit);
+        Arc::new(owner)
     }
 
     /// See [`Database::open`].
     pub fn open(&self, directory: impl AsRef<Path>) -> Result<Database> {
-        let mut database = self.in_memory();
-        database.keeper = durable::open(&database.owner, directory.as_ref(), self)?.map(Arc::new);
-        Ok(database)
+        let owner = self.engine();
+        let keeper = durable::open(&owner, directory.as_ref(), self)?;
+        Ok(Database::new(owner, keeper, self))
     }
 
     /// Copies all that can still be read of the database in `damaged` into the new or empty
@@ -126,7 +146,7 @@ impl Options {
     /// Each commit is saved whole or not at all, but those after a lost one are kept too. So unless
     /// nothing was lost, the copy may be in a state that the database never was in.
     pub fn salvage(&self, damaged: impl AsRef<Path>, target: impl AsRef<Path>) -> Result<Salvage> {
-        durable::salvage(&self.in_memory().owner, damaged.as_ref(), target.as_ref(), self)
+        durable::salvage(&self.engine(), damaged.as_ref(), target.as_ref(), self)
     }
 }
 
@@ -143,6 +163,7 @@ impl fmt::Debug for Options {
             .field("durability", &self.durability)
             .field("sync_interval", &self.sync_interval)
             .field("checkpoint_threshold", &self.checkpoint_threshold)
+            .field("memory_limit", &self.memory_limit)
             .field("read_only", &self.read_only)
             .field("claim_timeout", &self.claim_timeout)
             .finish_non_exhaustive()

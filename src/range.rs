@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 
 use crate::readable::Sealed;
 use crate::store::Direction;
-use crate::table::{decode_key, decode_value};
+use crate::table::decode_row;
 use crate::txn::{KeyRange, Scan};
 use crate::{Key, Readable, Result, Table, Value};
 
@@ -30,11 +30,7 @@ impl<'a, 't, K: Key, V: Value, R: Readable> Range<'a, 't, K, V, R> {
 
     #[inline(always)]
     fn step(&mut self, direction: Direction) -> Option<Result<(K::View<'a>, V::View<'a>)>> {
-        let table = self.scan.table;
-        let row = self.scan.next(direction)?;
-        Some(row.and_then(|(key, value)| {
-            Ok((decode_key::<K>(table, key)?, decode_value::<V>(table, key, value)?))
-        }))
+        Some(decode_row::<K, V>(self.scan.table, self.scan.next(direction)?))
     }
 }
 

@@ -59,7 +59,7 @@ macro_rules! reading_methods {
             table: &'t $crate::Table<K, V>,
             range: impl std::ops::RangeBounds<K::View<'k>>,
         ) -> $crate::Range<'a, 't, K, V, Self> {
-            $crate::Range::new(self, table, $crate::Table::<K, V>::encode_range(&range))
+            $crate::Range::new(self, table, $crate::table::encode_range::<K>(&range))
         }
 
         /// The rows whose keys start with a string, with some bytes, or with the leading fields of
@@ -69,9 +69,42 @@ macro_rules! reading_methods {
             table: &'t $crate::Table<K, V>,
             prefix: impl $crate::Prefix<K>,
         ) -> $crate::Range<'a, 't, K, V, Self> {
-            let mut encoder = $crate::Encoder::new();
-            prefix.encode_prefix(&mut encoder);
-            $crate::Range::new(self, table, $crate::txn::KeyRange::with_prefix(encoder.as_bytes()))
+            let prefix = $crate::table::encode_prefix(&prefix);
+            $crate::Range::new(self, table, $crate::txn::KeyRange::with_prefix(prefix.as_bytes()))
+        }
+
+        /// The rows that have `key` in an index, in the order of their own keys. A unique index
+        /// gives at most one, except among a transaction's own writes.
+        $($visibility)? fn lookup<'a, 't, K: $crate::Key, V: $crate::Value, I: $crate::Key>(
+            &'a self,
+            index: &'t $crate::Index<K, V, I>,
+            key: I::View<'_>,
+        ) -> $crate::IndexRange<'a, 't, K, V, Self> {
+            let key = std::ops::Bound::Included(&key);
+            self.index_range(index, (key, key))
+        }
+
+        /// The rows that have a key within `range` in an index. Otherwise it is like
+        /// [`range`](Self::range).
+        $($visibility)? fn index_range<'a, 't, 'k, K: $crate::Key, V: $crate::Value, I: $crate::Key>(
+            &'a self,
+            index: &'t $crate::Index<K, V, I>,
+            range: impl std::ops::RangeBounds<I::View<'k>>,
+        ) -> $crate::IndexRange<'a, 't, K, V, Self> {
+            let range = $crate::table::encode_range::<I>(&range);
+            $crate::IndexRange::new(self, index, $crate::index::shape_of::<I>().within(&range))
+        }
+
+        /// The rows that have a key starting with `prefix` in an index. Otherwise it is like
+        /// [`prefix`](Self::prefix).
+        $($visibility)? fn index_prefix<'a, 't, K: $crate::Key, V: $crate::Value, I: $crate::Key>(
+            &'a self,
+            index: &'t $crate::Index<K, V, I>,
+            prefix: impl $crate::Prefix<I>,
+        ) -> $crate::IndexRange<'a, 't, K, V, Self> {
+            let prefix = $crate::table::encode_prefix(&prefix);
+            let entries = $crate::index::shape_of::<I>().with_prefix(prefix.as_bytes());
+            $crate::IndexRange::new(self, index, entries)
         }
     };
 }

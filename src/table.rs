@@ -6,7 +6,7 @@ use std::ops::RangeBounds;
 use std::sync::Arc;
 
 use crate::txn::{KeyBuffer, KeyRange, MAX_KEY_BYTES, MAX_VALUE_BYTES, TableState};
-use crate::{Encoder, Error, Key, Result, Value};
+use crate::{Encoder, Error, Key, Prefix, Result, Value};
 
 /// A handle to an ordered map from `K` to `V`, made by [`Database::table`](crate::Database::table).
 ///
@@ -25,7 +25,7 @@ impl<K, V> Table<K, V> {
 }
 
 #[inline(always)]
-fn with_encoded<K: Key, T>(key: &K::View<'_>, then: impl FnOnce(&[u8]) -> T) -> T {
+pub(crate) fn with_encoded<K: Key, T>(key: &K::View<'_>, then: impl FnOnce(&[u8]) -> T) -> T {
     let mut encoder;
     then(match K::as_bytes(key) {
         Some(bytes) => bytes,
@@ -39,7 +39,7 @@ fn with_encoded<K: Key, T>(key: &K::View<'_>, then: impl FnOnce(&[u8]) -> T) -> 
 
 impl<K: Key, V: Value> Table<K, V> {
     pub(crate) fn new(state: Arc<TableState>) -> Self {
-        state.describe.get_or_init(|| |bytes| K::decode(bytes).ok().map(|key| format!("{key:?}")));
+        state.describe.get_or_init(|| describe::<K>);
         Self::raw(state)
     }
 
@@ -90,12 +90,32 @@ impl<K: Key, V: Value> Table<K, V> {
             Err(Error::value_too_large(&self.state, key, bytes.len()))
         }
     }
+}
 
-    #[inline]
-    pub(crate) fn encode_range<'k>(range: &impl RangeBounds<K::View<'k>>) -> KeyRange {
-        let encode = |key| with_encoded::<K, _>(key, KeyBuffer::from_slice);
-        KeyRange { lower: range.start_bound().map(encode), upper: range.end_bound().map(encode) }
-    }
+#[inline]
+pub(crate) fn encode_range<'k, K: Key>(range: &impl RangeBounds<K::View<'k>>) -> KeyRange {
+    let encode = |key| with_encoded::<K, _>(key, KeyBuffer::from_slice);
+    KeyRange { lower: range.start_bound().map(encode), upper: range.end_bound().map(encode) }
+}
+
+pub(crate) fn encode_prefix<K: Key>(prefix: &impl Prefix<K>) -> Encoder {
+    let mut encoder = Encoder::new();
+    prefix.encode_prefix(&mut encoder);
+    encoder
+}
+
+pub(crate) fn describe<K: Key>(key: &[u8]) -> Option<String> {
+    K::decode(key).ok().map(|key| format!("{key:?}"))
+}
+
+#[inline(always)]
+pub(crate) fn decode_row<'a, K: Key, V: Value>(
+    table: &TableState,
+    row: Result<(&'a [u8], &'a [u8])>,
+) -> Result<(K::View<'a>, V::View<'a>)> {
+    row.and_then(|(key, value)| {
+        Ok((decode_key::<K>(table, key)?, decode_value::<V>(table, key, value)?))
+    })
 }
 
 #[inline(always)]

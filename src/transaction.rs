@@ -1,10 +1,12 @@
 //! Read-write transactions.
 
+use std::cell::Cell;
 use std::fmt;
 use std::ops::RangeBounds;
 
 use crate::readable::{Sealed, reading_methods};
-use crate::txn::{Source, Txn};
+use crate::table::encode_range;
+use crate::txn::{Mark, Source, Txn};
 use crate::{Key, Readable, Result, Table, Timestamp, Value};
 
 /// A strictly serializable read-write transaction. Dropping it rolls it back.
@@ -67,7 +69,50 @@ impl Transaction {
         table: &Table<K, V>,
         range: impl RangeBounds<K::View<'k>>,
     ) -> Result<usize> {
-        self.0.remove_range(&table.state, Table::<K, V>::encode_range(&range))
+        self.0.remove_range(&table.state, encode_range::<K>(&range))
+    }
+
+    /// Marks this point, so that the writes after it can be taken back. Savepoints nest.
+    ///
+    /// ```
+    /// # let db = pagewise::Database::in_memory();
+    /// let seats = db.table::<u32, String>("seats")?;
+    /// let tx = db.begin();
+    /// tx.insert(&seats, 1, "alice")?;
+    /// let savepoint = tx.savepoint();
+    /// tx.insert(&seats, 2, "bob")?;
+    /// savepoint.rollback();
+    /// assert_eq!(tx.get_many(&seats, [1, 2])?, [Some("alice"), None]);
+    /// # Ok::<(), pagewise::Error>(())
+    /// ```
+    pub fn savepoint(&self) -> Savepoint<'_> {
+        Savepoint { transaction: self, mark: Cell::new(self.0.mark()) }
+    }
+
+    /// The first phase of a two-phase commit: validates the transaction and syncs it to the log
+    /// under `id`, without making its writes visible.
+    ///
+    /// From then on it cannot conflict, and it outlasts a crash, until
+    /// [`Database::commit_prepared`](crate::Database::commit_prepared) or
+    /// [`rollback_prepared`](crate::Database::rollback_prepared). Commits that would write what it
+    /// read or wrote wait for that, for at most the [claim timeout](crate::Options::claim_timeout).
+    ///
+    /// ```
+    /// # let db = pagewise::Database::in_memory();
+    /// let accounts = db.table::<String, i64>("accounts")?;
+    /// let tx = db.begin();
+    /// tx.insert(&accounts, "alice", 10)?;
+    /// tx.prepare("transfer 7")?;
+    /// assert_eq!(db.prepared(), ["transfer 7"]);
+    /// db.commit_prepared("transfer 7")?;
+    /// # Ok::<(), pagewise::Error>(())
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`commit`](Self::commit), but it can conflict even if it wrote nothing.
+    pub fn prepare(mut self, id: &str) -> Result<()> {
+        self.0.prepare(id)
     }
 
     /// Makes all of the transaction's writes visible at once, and returns its place in the serial
@@ -80,6 +125,28 @@ impl Transaction {
     #[inline]
     pub fn commit(mut self) -> Result<Timestamp> {
         self.0.commit()
+    }
+}
+
+/// A point in a [`Transaction`] to go back to. Dropping it keeps the writes made since.
+#[must_use]
+pub struct Savepoint<'tx> {
+    transaction: &'tx Transaction,
+    mark: Cell<Mark>,
+}
+
+impl Savepoint<'_> {
+    /// Takes back every write made since the savepoint, which can then be used again. Iterators stop
+    /// seeing those writes. What was read since still counts, and is validated at commit.
+    pub fn rollback(&self) {
+        let txn = &self.transaction.0;
+        txn.undo(self.mark.replace(txn.mark()));
+    }
+}
+
+impl fmt::Debug for Savepoint<'_> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Savepoint").finish_non_exhaustive()
     }
 }
 

@@ -13,10 +13,10 @@ use super::checkpoint::checkpoint;
 use super::errors;
 use super::log::Log;
 use crate::store::Owner;
-use crate::sync::Ordering::Release;
+use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::{Condvar, Mutex};
 use crate::txn::Engine;
-use crate::{Error, Options, Result};
+use crate::{DiskStatistics, Error, Options, Result};
 
 /// How often the checkpoint thread looks at the log, and how long it rests after a failure.
 const PATROL: Duration = Duration::from_secs(1);
@@ -143,6 +143,8 @@ fn tend_log(log: &Log) {
 #[derive(Default)]
 struct History {
     bytes: u64,
+    count: u64,
+    took: Option<Duration>,
     finished: Option<Instant>,
     /// Why the last one failed, if it did.
     failure: Option<Error>,
@@ -168,6 +170,7 @@ impl Checkpointer {
         match &outcome {
             Ok(bytes) => {
                 (history.bytes, history.failure) = (*bytes, None);
+                (history.count, history.took) = (history.count + 1, Some(started.elapsed()));
                 tracing::info!(bytes, took = ?started.elapsed(), "checkpoint written");
             }
             Err(Error::Closed(_)) => {}
@@ -241,6 +244,18 @@ impl Keeper {
         }
         owner.host().journal.attach(Storage::Log(open));
         Ok(keeper)
+    }
+
+    pub(crate) fn statistics(&self) -> DiskStatistics {
+        let (log, history) = (&self.checkpointer.log, self.checkpointer.history.lock());
+        DiskStatistics {
+            log_bytes: log.bytes(),
+            syncs: log.syncs.load(Acquire),
+            synced: log.synced(),
+            checkpoints: history.count,
+            checkpoint_bytes: history.bytes,
+            checkpoint_duration: history.took,
+        }
     }
 
     pub(crate) fn sync(&self) -> Result<()> {

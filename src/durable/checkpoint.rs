@@ -23,6 +23,7 @@ const SYNC_BYTES: u64 = 4 << 20;
 /// The tables, and a snapshot in which exactly they exist.
 struct Image {
     tables: Vec<Arc<TableState>>,
+    prepared: Vec<Arc<Payload>>,
     session: Session<Engine, Reading>,
 }
 
@@ -52,8 +53,9 @@ impl Writer<'_> {
 
 impl Image {
     fn of(owner: &Owner<Engine>) -> Self {
-        let (tables, session) = owner.host().catalog.list_with(|| owner.begin_at_present());
-        Self { tables, session }
+        let (tables, prepared, session) =
+            owner.host().catalog.image_with(|| owner.begin_at_present());
+        Self { tables, prepared, session }
     }
 
     /// Creates checkpoint `number`, and returns its size. `proceed` can call it off.
@@ -77,6 +79,9 @@ impl Image {
                 )?;
                 self.write_rows(table, &mut writer, proceed)?;
             }
+            self.prepared
+                .iter()
+                .try_for_each(|record| writer.write(&mut Payload::clone(record)))?;
             writer.write(&mut Entry::End.encode())?;
             Ok(writer.end)
         });

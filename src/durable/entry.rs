@@ -9,6 +9,10 @@ const DROP_TABLE: u8 = 3;
 const MARK: u8 = 4;
 const END: u8 = 5;
 pub(super) const MANIFEST: u8 = 6;
+const PREPARE: u8 = 7;
+const DECISION: u8 = 8;
+/// No table has this id, so it can end a list of rows.
+const NO_TABLE: u8 = 0;
 
 /// The most that a row takes besides its key and value.
 const ROW_OVERHEAD: usize = 3 * 10;
@@ -16,7 +20,7 @@ const ROW_OVERHEAD: usize = 3 * 10;
 const KEPT_BYTES: usize = 64 << 10;
 
 /// Why a payload whose checksum is right still makes no sense.
-pub(super) type Malformed = &'static str;
+pub(crate) type Malformed = &'static str;
 
 /// The payload of a record.
 #[derive(Clone, Copy)]
@@ -30,6 +34,17 @@ pub(crate) enum Entry<'a> {
         value_type: &'a str,
     },
     DropTable(TableId),
+    /// Each of `reads` is a range: from its key up to its value, or to the end.
+    Prepare {
+        id: &'a str,
+        reads: Rows<'a>,
+        rows: Rows<'a>,
+    },
+    /// Ends a prepared transaction. It has no rows if that was rolled back.
+    Decision {
+        id: &'a str,
+        rows: Rows<'a>,
+    },
     /// Says nothing but what its header does: how much of the log has been synced.
     Mark,
     /// The last record of a file.
@@ -37,7 +52,7 @@ pub(crate) enum Entry<'a> {
 }
 
 /// A row's table, its key, and its value unless it is removed.
-pub(super) type Row<'a> = (TableId, &'a [u8], Option<&'a [u8]>);
+pub(crate) type Row<'a> = (TableId, &'a [u8], Option<&'a [u8]>);
 
 /// Encoded rows.
 #[derive(Clone, Copy)]
@@ -90,6 +105,15 @@ impl<'a> Fields<'a> {
         Ok((TableId(table), key, value.transpose()?))
     }
 
+    /// Rows up to the end, or to a table id of zero.
+    fn rows(&mut self) -> Result<Rows<'a>, Malformed> {
+        let start = self.0;
+        while self.0.first().is_some_and(|&table| table != NO_TABLE) {
+            self.row()?;
+        }
+        Ok(Rows(Fields(&start[..start.len() - self.0.len()])))
+    }
+
     pub(super) fn finish<T>(self, parsed: T) -> Result<T, Malformed> {
         if self.0.is_empty() { Ok(parsed) } else { Err("a record is longer than its contents") }
     }
@@ -109,13 +133,13 @@ impl<'a> Entry<'a> {
     pub(super) fn parse(payload: &'a [u8]) -> Result<Self, Malformed> {
         let mut fields = Fields(payload);
         let entry = match fields.byte()? {
-            ROWS => {
-                let rows = Rows(fields);
-                while !fields.0.is_empty() {
-                    fields.row()?;
-                }
-                Self::Rows(rows)
-            }
+            ROWS => Self::Rows(fields.rows()?),
+            PREPARE => Self::Prepare {
+                id: fields.text()?,
+                reads: fields.rows()?,
+                rows: fields.byte().and_then(|_| fields.rows())?,
+            },
+            DECISION => Self::Decision { id: fields.text()?, rows: fields.rows()? },
             CREATE_TABLE => Self::CreateTable {
                 id: TableId(fields.number()?),
                 name: fields.text()?,
@@ -136,9 +160,15 @@ impl<'a> Entry<'a> {
             Self::Rows(Rows(Fields(rows))) => payload.start(ROWS).0.extend_from_slice(rows),
             Self::CreateTable { id, name, key_type, value_type } => {
                 payload.start(CREATE_TABLE).number(id.0);
-                for text in [name, key_type, value_type] {
-                    payload.number(text.len() as u64).0.extend_from_slice(text.as_bytes());
-                }
+                payload.text(name).text(key_type).text(value_type);
+            }
+            Self::Prepare { id, reads: Rows(Fields(reads)), rows: Rows(Fields(rows)) } => {
+                payload.start_prepare(id);
+                payload.0.extend_from_slice(&[reads, &[NO_TABLE], rows].concat());
+            }
+            Self::Decision { id, rows: Rows(Fields(rows)) } => {
+                payload.start_decision(id);
+                payload.0.extend_from_slice(rows);
             }
             Self::DropTable(id) => _ = payload.start(DROP_TABLE).number(id.0),
             Self::Mark => _ = payload.start(MARK),
@@ -150,7 +180,7 @@ impl<'a> Entry<'a> {
 }
 
 /// A record being put together, with room for its header in front.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Payload(pub(super) Vec<u8>);
 
 impl Payload {
@@ -173,6 +203,29 @@ impl Payload {
         }
         self.0.push(number as u8);
         self
+    }
+
+    fn text(&mut self, text: &str) -> &mut Self {
+        self.number(text.len() as u64).0.extend_from_slice(text.as_bytes());
+        self
+    }
+
+    /// The ranges read come next, then [`Self::end_reads`], then the rows.
+    pub(crate) fn start_prepare(&mut self, id: &str) {
+        self.start(PREPARE).text(id);
+    }
+
+    pub(crate) fn end_reads(&mut self) {
+        self.0.push(NO_TABLE);
+    }
+
+    pub(crate) fn start_decision(&mut self, id: &str) {
+        self.start(DECISION).text(id);
+    }
+
+    /// What a closed payload says.
+    pub(crate) fn entry(&self) -> Result<Entry<'_>, Malformed> {
+        Entry::parse(format::payload_of(&self.0))
     }
 
     #[inline]

@@ -96,3 +96,10 @@ pub(super) fn outcome_unknown(failure: &Error) -> Error {
     );
     Error::OutcomeUnknown(Details::new(message).caused_by(failure))
 }
+
+pub(super) fn does_not_fit(limit: u64) -> Error {
+    let message = format!(
+        "the database does not fit in the memory limit of {limit} bytes; open it with a higher limit"
+    );
+    Error::MemoryLimit(Details::new(message))
+}

@@ -123,6 +123,11 @@ pub(super) fn close_payload(record: &mut Vec<u8>) {
     record[8..16].copy_from_slice(&length.to_le_bytes());
 }
 
+/// The payload of a record that has been closed.
+pub(super) fn payload_of(record: &[u8]) -> &[u8] {
+    &record[RECORD_HEADER_BYTES..][..u64::from_le_bytes(field(record, 8)) as usize]
+}
+
 impl Framing {
     fn checksum(self, header: &[u8], offset: u64) -> [u8; 4] {
         let mut covered = [0; RECORD_HEADER_BYTES];

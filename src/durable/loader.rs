@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::entry::{Entry, Malformed, Rows};
+use super::entry::{Entry, Malformed, Payload, Rows};
 use crate::store::Owner;
 use crate::txn::{self, Engine, TableId, TableState, Txn};
 use crate::{Error, Result};
@@ -29,6 +29,10 @@ impl From<Error> for Rejected {
 pub(super) struct Loader<'a> {
     owner: &'a Owner<Engine>,
     tables: HashMap<TableId, Arc<TableState>, foldhash::fast::RandomState>,
+    /// The records of the prepared transactions that have no decision so far.
+    prepared: HashMap<String, Payload>,
+    /// The database's memory limit, which is relaxed while it loads.
+    limit: Option<u64>,
     batch: Option<Txn>,
     batched_bytes: usize,
     pub(super) batch_bytes: usize,
@@ -36,9 +40,17 @@ pub(super) struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     pub(super) fn new(owner: &'a Owner<Engine>) -> Self {
+        // Pages may come out less full than they were, and a database that was at its limit must
+        // still open, if only to have rows removed.
+        let limit = owner.store().memory_limit();
+        owner
+            .store()
+            .set_memory_limit(limit.map(|limit| limit.saturating_mul(2).saturating_add(1 << 20)));
         Self {
             owner,
             tables: HashMap::default(),
+            prepared: HashMap::new(),
+            limit,
             batch: None,
             batched_bytes: 0,
             batch_bytes: SORTED_BATCH_BYTES,
@@ -77,6 +89,11 @@ impl<'a> Loader<'a> {
                 let name = self.table(id).ok_or(Rejected::UnknownTable(id))?.name.clone();
                 self.drop_table(&name)?;
             }
+            Entry::Prepare { id, .. } => _ = self.prepared.insert(id.to_owned(), entry.encode()),
+            Entry::Decision { id, rows } => {
+                self.prepared.remove(id);
+                self.write(rows)?;
+            }
             Entry::Mark | Entry::End => {}
         }
         Ok(())
@@ -89,9 +106,12 @@ impl<'a> Loader<'a> {
             let table = self.tables.get(&id).ok_or(Rejected::UnknownTable(id))?;
             self.batch
                 .get_or_insert_with(|| Txn::begin(self.owner, self.owner.host().terms))
-                .write(table, key, value)?;
+                .write(table, key, value)
+                .map_err(|error| self.explain(error))?;
             self.batched_bytes += OVERHEAD + key.len() + value.map_or(0, <[u8]>::len);
-            if self.batched_bytes >= self.batch_bytes {
+            if self.batched_bytes >= self.batch_bytes
+                || self.limit.is_some_and(|limit| self.batched_bytes as u64 > limit / 8)
+            {
                 self.flush()?;
             }
         }
@@ -100,6 +120,35 @@ impl<'a> Loader<'a> {
 
     pub(super) fn flush(&mut self) -> Result<()> {
         self.batched_bytes = 0;
-        self.batch.take().map_or(Ok(()), |mut batch| batch.commit().map(drop))
+        self.batch
+            .take()
+            .map_or(Ok(()), |mut batch| batch.commit().map(drop))
+            .map_err(|error| self.explain(error))
+    }
+
+    fn explain(&self, error: Error) -> Error {
+        match (&error, self.limit) {
+            (Error::MemoryLimit(_), Some(limit)) => super::errors::does_not_fit(limit),
+            _ => error,
+        }
+    }
+
+    /// Applies the last rows, brings back what is in doubt, and puts the memory limit in force.
+    pub(super) fn finish(&mut self) -> Result<()> {
+        self.flush()?;
+        for (_, record) in self.prepared.drain() {
+            txn::restore(self.owner, record, |id| self.tables.get(&id));
+        }
+        self.owner.store().set_memory_limit(self.limit);
+        let session = self.owner.begin_at_present();
+        let packed = || {
+            self.tables
+                .values()
+                .map(|table| session.reader().measure(&table.tree).packed_bytes)
+                .sum::<u64>()
+        };
+        self.limit
+            .filter(|&limit| packed() > limit)
+            .map_or(Ok(()), |limit| Err(super::errors::does_not_fit(limit)))
     }
 }

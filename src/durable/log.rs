@@ -63,6 +63,7 @@ pub(crate) struct Log {
     tail: Mutex<Tail>,
     files: Mutex<Files>,
     synced: AtomicU64,
+    pub(super) syncs: AtomicU64,
     /// Whether some thread is syncing.
     syncing: Mutex<bool>,
     sync_ended: Condvar,
@@ -115,6 +116,7 @@ impl Log {
                 created: Instant::now(),
             }),
             synced: AtomicU64::new(last.0),
+            syncs: AtomicU64::new(0),
             syncing: Mutex::default(),
             sync_ended: Condvar::new(),
             wants_spare: Signal::default(),
@@ -279,6 +281,7 @@ impl Log {
             })?;
         }
         self.synced.store(last.0, Release);
+        self.syncs.fetch_add(1, Release);
         let mut tail = self.tail.lock();
         tail.at_risk_since = tail.unsynced_since;
         drop(tail);

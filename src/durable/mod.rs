@@ -27,7 +27,7 @@ mod segment;
 pub(crate) use background::{Keeper, Storage};
 pub(crate) use checkpoint::backup;
 pub(crate) use disk::Disk;
-pub(crate) use entry::{Entry, Payload};
+pub(crate) use entry::{Entry, Payload, Rows};
 pub(crate) use log::{Appender, Log};
 pub(crate) use os_disk::OsDisk;
 pub use recovery::Progress;

@@ -268,7 +268,7 @@ fn recover(
     }
     recovery.loader.batch_bytes = UNSORTED_BATCH_BYTES;
     let end = recovery.read_log(manifest, &logs)?;
-    recovery.loader.flush()?;
+    recovery.loader.finish()?;
     recovery.reporter.finish();
     let first_doubtful = recovery.doubtful.front().map(|&(_, position)| position);
     Ok(Recovered {

@@ -223,7 +223,7 @@ impl Salvager<'_> {
         {
             self.lose(source, None, format!("the commits after timestamp {} are lost", self.last));
         }
-        self.loader.flush()
+        self.loader.finish()
     }
 }
 

@@ -13,11 +13,12 @@
 //! earlier ones.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use smallvec::SmallVec;
 
-use super::commit_check_table::{Slot, SlotId};
-use super::frame::{Frame, Kind};
+use super::commit_check_table::{Counter, Slot, SlotId};
+use super::frame::{FRAME_BYTES, Frame, Kind};
 use super::leaf::Leaf;
 use super::node::Node;
 use super::page_directory::Page;
@@ -56,6 +57,7 @@ pub(crate) struct Batch<'s> {
     pub(super) untidy: Vec<Untidy>,
     structures: Vec<MutexGuard<'s, ()>>,
     drawn: Option<Timestamp>,
+    deadline: Option<Instant>,
     left_chores: bool,
 }
 
@@ -73,6 +75,7 @@ impl<'s> Batch<'s> {
             untidy: Vec::new(),
             structures: Vec::new(),
             drawn: None,
+            deadline: None,
             left_chores: false,
         }
     }
@@ -80,6 +83,37 @@ impl<'s> Batch<'s> {
     #[inline(always)]
     pub(crate) fn store(&self) -> &'s Store {
         self.store
+    }
+
+    /// When to stop waiting for the latches of leaves.
+    #[inline(always)]
+    pub(crate) fn set_deadline(&mut self, deadline: Option<Instant>) {
+        self.deadline = deadline;
+    }
+
+    #[inline(always)]
+    pub(crate) fn count(&self, counter: Counter) {
+        self.slot.count(counter);
+    }
+
+    /// The value that a staged change replaces.
+    pub(crate) fn current_value(&self, change: &Change<'_>) -> Option<&[u8]> {
+        let page = self.store.directory.page(change.page.get()?);
+        assert_eq!(page.holder(), Some(self.id), "the change has been staged");
+        // SAFETY: the leaf is latched until the batch is next borrowed mutably.
+        unsafe { current_leaf(page) }.find(change.key(), change.tag)?.1.row().1
+    }
+
+    /// Fails if what has been staged leaves the store over its memory limit. Writes that fit in
+    /// their pages take no memory, and always pass.
+    pub(crate) fn ensure_room(&self) -> Result<(), Refusal> {
+        let replaced =
+            self.swings.iter().filter(|swing| !matches!(swing, Swing::Create(..))).count();
+        if replaced == 0 {
+            Ok(())
+        } else {
+            self.store.ensure_room(0, (replaced * FRAME_BYTES) as u64)
+        }
     }
 
     /// Latches the pages of `changes` and prepares them. The keys must be distinct and in order,
@@ -98,7 +132,7 @@ impl<'s> Batch<'s> {
             let page = self.store.directory.page(id);
             // SAFETY: routing leads to leaves, and this one is latched and has not ended.
             let leaf = unsafe { current_leaf(page) };
-            if leaf.can_append(changes) {
+            if leaf.can_append(changes, self.store) {
                 leaf.prefetch_free_space();
                 self.appends.push(Append { tree, page, leaf, changes });
             } else {
@@ -125,7 +159,7 @@ impl<'s> Batch<'s> {
             for change in group {
                 while change.page.get() != held {
                     let id = change.page.get().expect("the group has been routed");
-                    if self.latch_unless_ended(id) {
+                    if self.latch_unless_ended(id, self.deadline)? {
                         held = Some(id);
                     } else {
                         self.reroute(tree, change)?;
@@ -169,23 +203,34 @@ impl<'s> Batch<'s> {
     }
 
     #[inline]
-    fn latch_unless_ended(&mut self, id: PageId) -> bool {
+    fn latch_unless_ended(
+        &mut self,
+        id: PageId,
+        deadline: Option<Instant>,
+    ) -> Result<bool, Refusal> {
         let page = self.store.directory.page(id);
         while let Err(holder) = page.try_latch(self.id) {
-            self.store.commits.wait_for_latch(page, holder);
+            if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+                return Err(Refusal::Late);
+            }
+            self.store.commits.wait_for_latch(page, holder, deadline);
         }
         if page.has_ended() {
             page.unlatch();
             self.slot.finish_commit();
-            return false;
+            return Ok(false);
         }
         self.latched.push(page);
-        true
+        Ok(true)
     }
 
     /// Latches a page that is known not to have ended.
     pub(super) fn latch(&mut self, id: PageId) {
-        assert!(self.latch_unless_ended(id), "a page of the current tree has ended");
+        assert_eq!(
+            self.latch_unless_ended(id, None),
+            Ok(true),
+            "a page of the current tree has ended"
+        );
     }
 
     /// Latches a leaf of the current tree if that needs no waiting. The caller holds the
@@ -242,7 +287,12 @@ impl<'s> Batch<'s> {
             }
             page.set_stamp(committed);
             if shrank {
-                self.untidy.extend(Untidy::if_sparse(tree, leaf, changes[0].key(), geometry));
+                self.untidy.extend(Untidy::if_sparse(
+                    tree,
+                    leaf,
+                    changes[0].key(),
+                    self.store.sparse_weight(),
+                ));
             }
         }
         if self.swings.is_empty() && self.untidy.is_empty() {
@@ -290,6 +340,12 @@ impl<'s> Batch<'s> {
         drop(structure);
         committed.inspect(|&committed| self.retire_tree(tree, committed));
         decided
+    }
+
+    /// Gives up the batch's timestamp if it has one, and drops a tree that no log or catalog knows.
+    pub(crate) fn discard_tree(&mut self, tree: &Tree) {
+        self.release();
+        let Ok(_) = self.drop_tree(tree, |batch| Ok::<_, std::convert::Infallible>(batch.draw()));
     }
 
     fn retire_tree(&mut self, tree: &Tree, committed: Timestamp) {

@@ -186,6 +186,12 @@ impl ChangeList {
         changes
     }
 
+    /// The changes as [`Self::finish`] left them.
+    #[inline(always)]
+    pub(crate) fn finished(&mut self) -> &[Change<'_>] {
+        self.changes.get_mut()
+    }
+
     /// Forgets everything, and keeps some room for the next transaction.
     #[inline(always)]
     pub(crate) fn clear(&mut self) {

@@ -167,8 +167,12 @@ impl<'s> Checker<'s, '_> {
         require(meta.top.load(Relaxed) <= meta.end, "records overrun their page")?;
         let rows =
             forward.iter().map(|&slot| leaf.newest(slot)).filter(|record| !record.is_removal());
+        require(
+            rows.clone().count() == meta.rows.load(Relaxed).into(),
+            "a page miscounts its rows",
+        )?;
         let weight: usize = rows.map(|record| geometry.weight(record.bytes())).sum();
-        require(weight == leaf.live_weight(), "a page miscounts its live rows")?;
+        require(weight == leaf.live_weight(), "a page misjudges the weight of its rows")?;
         let blobs: u64 = leaf.records().map(|record| record.blob_bytes()).sum();
         require(blobs == leaf.blob_bytes(), "a page miscounts its large values")
     }

@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::num::NonZeroU32;
+use std::time::Instant;
 
 use crossbeam_utils::CachePadded;
 
@@ -51,6 +52,17 @@ impl SlotId {
     }
 }
 
+/// Something that sessions count.
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    Commits,
+    Conflicts,
+    Retries,
+    LastAttempts,
+    ValidationsByPage,
+    ValidationsByItem,
+}
+
 /// One running transaction or snapshot.
 #[derive(Default)]
 #[repr(C, align(128))]
@@ -60,6 +72,8 @@ pub(super) struct Slot {
     reach: AtomicU64,
     /// The owner's commit timestamp, for as long as it holds latches.
     commit: AtomicU64,
+    /// What its owners have done. Only the owner writes them.
+    counters: [AtomicU64; Counter::ValidationsByItem as usize + 1],
     has_waiters: AtomicBool,
     waiters: Mutex<()>,
     unlatched: Condvar,
@@ -76,6 +90,10 @@ pub(super) struct Pin {
 }
 
 impl Pin {
+    pub(super) fn is_a_session(&self) -> bool {
+        self.slot.is_some()
+    }
+
     pub(super) fn validates(&self) -> bool {
         self.state & VALIDATES != 0
     }
@@ -212,7 +230,7 @@ impl CommitCheckTable {
                 // The holder was descheduled between two instructions, and nobody will signal.
                 DRAWING => thread::yield_now(),
                 drawn if drawn == NOT_COMMITTING || drawn > time.0 => return,
-                drawn => self.wait_while(holder, |slot| {
+                drawn => self.wait_while(holder, None, |slot| {
                     page.holder() == Some(holder) && slot.commit.load(Acquire) == drawn
                 }),
             }
@@ -228,20 +246,25 @@ impl CommitCheckTable {
                 match self.slot(id).commit.load(Acquire) {
                     DRAWING => thread::yield_now(),
                     drawn if drawn == NOT_COMMITTING || drawn > now.0 => break,
-                    drawn => self.wait_while(id, |slot| slot.commit.load(Acquire) == drawn),
+                    drawn => self.wait_while(id, None, |slot| slot.commit.load(Acquire) == drawn),
                 }
             }
         }
     }
 
-    /// Waits until `holder` has let go of `page`.
+    /// Waits until `holder` has let go of `page`, or for less.
     #[cold]
-    pub(super) fn wait_for_latch(&self, page: &Page, holder: SlotId) {
-        self.wait_while(holder, |_| page.holder() == Some(holder));
+    pub(super) fn wait_for_latch(&self, page: &Page, holder: SlotId, deadline: Option<Instant>) {
+        self.wait_while(holder, deadline, |_| page.holder() == Some(holder));
     }
 
     /// Spins briefly and then sleeps, until `holder` finishes its commit or `blocked` is false.
-    fn wait_while(&self, holder: SlotId, blocked: impl Fn(&Slot) -> bool) {
+    fn wait_while(
+        &self,
+        holder: SlotId,
+        deadline: Option<Instant>,
+        blocked: impl Fn(&Slot) -> bool,
+    ) {
         let slot = self.slot(holder);
         for _ in 0..SPINS {
             if !blocked(slot) {
@@ -253,7 +276,10 @@ impl CommitCheckTable {
         // Both sides swap, so either the holder sees this or this sees the holder's unlatching.
         slot.has_waiters.swap(true, AcqRel);
         if blocked(slot) {
-            slot.unlatched.wait(&mut guard);
+            match deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())) {
+                Some(left) => _ = slot.unlatched.wait_for(&mut guard, left),
+                None => slot.unlatched.wait(&mut guard),
+            }
         }
     }
 
@@ -299,6 +325,16 @@ impl Slot {
     #[inline(always)]
     fn try_take(&self, state: u64) -> bool {
         self.state.compare_exchange(FREE, state, SeqCst, Relaxed).is_ok()
+    }
+
+    #[inline(always)]
+    pub(super) fn count(&self, counter: Counter) {
+        self.counters[counter as usize].store(self.counted(counter) + 1, Relaxed);
+    }
+
+    #[inline(always)]
+    pub(super) fn counted(&self, counter: Counter) -> u64 {
+        self.counters[counter as usize].load(Relaxed)
     }
 
     /// Called when a committer has let go of all its latches.

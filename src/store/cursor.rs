@@ -227,29 +227,35 @@ impl<'s> Cursor<'s> {
 
     /// The first key up to `limit` that was written after `since`. Only pages that have changed
     /// are looked into.
-    pub(super) fn first_written(
-        mut self,
-        limit: Bound<&[u8]>,
-        since: Timestamp,
-    ) -> Option<&'s [u8]> {
+    pub(super) fn first_written(mut self, limit: Bound<&[u8]>, since: Timestamp) -> Written<'s> {
+        let mut written = Written { key: None, page_changed: false };
         loop {
             if self.reader.page_changed(self.place.page(), since) {
+                written.page_changed = true;
                 let entries = LockCheckDirectory::of(self.leaf);
                 while let Some(slot) = self.next {
                     let key = self.leaf.newest(slot).key();
                     if !self.direction.reaches(key, limit) {
-                        return None;
+                        return written;
                     }
                     if entries.written_between(slot, since, self.reader.time) {
-                        return Some(key);
+                        return Written { key: Some(key), ..written };
                     }
                     self.next = self.leaf.step(Some(slot), self.direction);
                 }
             }
-            if !self.direction.reaches(self.place.boundary(self.direction)?, limit) {
-                return None;
+            let boundary = self.place.boundary(self.direction);
+            if !boundary.is_some_and(|key| self.direction.reaches(key, limit))
+                || self.next_leaf().is_none()
+            {
+                return written;
             }
-            self.next_leaf()?;
         }
     }
+}
+
+/// What the check of a range found.
+pub(crate) struct Written<'s> {
+    pub(crate) key: Option<&'s [u8]>,
+    pub(crate) page_changed: bool,
 }

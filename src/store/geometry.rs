@@ -58,6 +58,11 @@ impl Geometry {
         self.leaf_bytes / 4
     }
 
+    /// The same when memory is short.
+    pub(super) fn tight_weight(&self) -> usize {
+        self.leaf_bytes * 2 / 5
+    }
+
     /// Below this an inner node is merged with a neighbour.
     pub(super) fn min_children(&self) -> usize {
         (self.fanout / 4).max(2)

@@ -16,16 +16,16 @@ use std::marker::PhantomData;
 use std::num::NonZeroU16;
 use std::slice;
 
-use super::Change;
 use super::bytes::{self, CACHE_LINE, Head, Tag, prefetch};
 use super::cursor::Direction::{self, Backward, Forward};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES};
 use super::geometry::Geometry;
 use super::lock_check_directory::Entry;
 use super::record::{Age, Record};
+use super::{Change, Store};
 use crate::Timestamp;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
+use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 pub(super) const BODY_BYTES: usize = FRAME_BYTES - CACHE_LINE;
 /// A tag, an offset, two links and a head.
@@ -74,7 +74,9 @@ pub(super) struct Meta {
     /// Bytes in all the blobs that the frame holds.
     pub(super) blob_bytes: AtomicU64,
     /// The part of them that has been overwritten or removed.
-    pub(super) dead_blob_bytes: AtomicU64,
+    pub(super) dead_blob_bytes: AtomicU32,
+    /// How many rows exist now.
+    pub(super) rows: AtomicU8,
 }
 
 const _: () = assert!(HEADER_BYTES + size_of::<Meta>() <= CACHE_LINE);
@@ -402,7 +404,7 @@ impl<'a> Leaf<'a> {
     /// Whether `changes` can be appended. They cannot if room or slots run out, or if the frame
     /// would keep too much in dead blobs alive.
     #[inline(always)]
-    pub(super) fn can_append(self, changes: &[Change<'_>]) -> bool {
+    pub(super) fn can_append(self, changes: &[Change<'_>], store: &Store) -> bool {
         let meta = self.meta();
         let bytes: usize = changes.iter().map(|change| change.record.bytes() + Entry::BYTES).sum();
         if usize::from(meta.top.load(Relaxed)) + bytes > meta.end.into() {
@@ -410,11 +412,11 @@ impl<'a> Leaf<'a> {
         }
         let free_slots = self.layout.capacity() - usize::from(meta.slots.load(Relaxed));
         (changes.len() <= free_slots && self.blob_bytes() == 0)
-            || self.can_append_exactly(changes, free_slots)
+            || self.can_append_exactly(changes, free_slots, store)
     }
 
-    fn can_append_exactly(self, changes: &[Change<'_>], free_slots: usize) -> bool {
-        let mut dead = self.meta().dead_blob_bytes.load(Relaxed);
+    fn can_append_exactly(self, changes: &[Change<'_>], free_slots: usize, store: &Store) -> bool {
+        let mut dead = u64::from(self.meta().dead_blob_bytes.load(Relaxed));
         let mut new_keys = 0;
         for change in changes {
             match self.find(change.key(), change.tag) {
@@ -422,7 +424,9 @@ impl<'a> Leaf<'a> {
                 None => new_keys += 1,
             }
         }
-        new_keys <= free_slots && dead <= FRAME_BYTES as u64 + self.blob_bytes() / 4
+        let tolerated =
+            if store.memory_is_tight() { 0 } else { FRAME_BYTES as u64 + self.blob_bytes() / 4 };
+        new_keys <= free_slots && dead <= tolerated.min(u32::MAX.into())
     }
 
     /// Installs one change, and returns whether the page's live weight failed to keep up.
@@ -455,10 +459,12 @@ impl<'a> Leaf<'a> {
         let (gained, lost) =
             (geometry.live_weight(change.record), old.map_or(0, |old| geometry.live_weight(old)));
         meta.live_weight.store((self.live_weight() + gained - lost) as u16, Relaxed);
+        meta.rows
+            .store(meta.rows.load(Relaxed) + u8::from(gained > 0) - u8::from(lost > 0), Relaxed);
         let (new_blob, old_blob) = (change.record.blob_bytes(), old.map_or(0, Record::blob_bytes));
         if new_blob + old_blob > 0 {
             meta.blob_bytes.fetch_add(new_blob, Relaxed);
-            meta.dead_blob_bytes.fetch_add(old_blob, Relaxed);
+            meta.dead_blob_bytes.fetch_add(old_blob as u32, Relaxed);
         }
         gained < lost || change.record.is_removal()
     }

@@ -8,7 +8,7 @@ use super::leaf::{Layout, MAX_SLOTS, Meta, NO_SLOT, SLOT_BYTES, TAG_GROUP};
 use super::lock_check_directory::Entry;
 use super::record::{Age, Record};
 use crate::Timestamp;
-use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU64};
+use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 /// What a row is expected to take in a leaf that has none to judge by.
 const GUESSED_RECORD_BYTES: usize = 64;
@@ -85,7 +85,7 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) 
 
     let base = frame.as_ptr();
     let last = rows.len().checked_sub(1).map_or(NO_SLOT, |last| last as u8);
-    let (mut top, mut live_weight, mut blob_bytes) = (start, 0, 0);
+    let (mut top, mut live_weight, mut blob_bytes, mut existing) = (start, 0, 0, 0);
     // SAFETY: the frame is the caller's alone, and the assertion keeps every write inside it.
     unsafe {
         base.add(layout.prefix()).copy_from_nonoverlapping(prefix.as_ptr(), prefix.len());
@@ -100,6 +100,7 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) 
             row.record.copy(row.age(), base.add(top));
             top += usize::from(row.bytes);
             live_weight += geometry.live_weight(row.record);
+            existing += u8::from(!row.record.is_removal());
             blob_bytes += row.record.blob_bytes();
         }
         base.add(HEADER_BYTES).cast::<Meta>().write(Meta {
@@ -113,7 +114,8 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) 
             live_weight: AtomicU16::new(live_weight as u16),
             queued: AtomicBool::new(false),
             blob_bytes: AtomicU64::new(blob_bytes),
-            dead_blob_bytes: AtomicU64::new(0),
+            dead_blob_bytes: AtomicU32::new(0),
+            rows: AtomicU8::new(existing),
         });
     }
     frame.set_kind(Kind::Leaf);

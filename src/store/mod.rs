@@ -31,6 +31,7 @@ mod geometry;
 mod leaf;
 mod leaf_builder;
 mod lock_check_directory;
+mod memory;
 mod node;
 mod page_directory;
 mod pool;
@@ -44,23 +45,20 @@ mod session;
 mod tidy;
 mod tree;
 
-use std::sync::Arc;
-
-use crossbeam_utils::CachePadded;
-
-use crate::sync::{AtomicU64, Ordering};
-
 pub(crate) use batch::Batch;
-pub(crate) use bytes::{Tag, equal};
+pub(crate) use bytes::{Tag, compare, equal};
 pub(crate) use change_list::{Change, ChangeList};
 pub use check::Census;
+pub(crate) use commit_check_table::Counter;
 pub(crate) use cursor::{Cursor, Direction};
 pub(crate) use geometry::Geometry;
+pub(crate) use memory::Size;
 pub(crate) use reader::{Found, Reader, Spot};
 pub(crate) use session::{Owner, Reading, Session, Writing};
 pub(crate) use tree::Tree;
 
 use commit_check_table::CommitCheckTable;
+use memory::Memory;
 use page_directory::{PageDirectory, PageId};
 use pool::Pool;
 use reclaim::Reclaimer;
@@ -72,8 +70,7 @@ pub(crate) struct Store {
     directory: PageDirectory,
     commits: CommitCheckTable,
     pool: Pool,
-    /// The bytes of all blobs, which count themselves out as they go.
-    blob_bytes: Arc<CachePadded<AtomicU64>>,
+    memory: Memory,
     reclaimer: Reclaimer,
     untidy: TidyQueue,
 }
@@ -85,6 +82,10 @@ pub(crate) enum Refusal {
     Dropped,
     /// The operating system would not give more memory.
     OutOfMemory,
+    /// It would pass this memory limit.
+    OverLimit(u64),
+    /// The deadline passed while it waited for a latch.
+    Late,
 }
 
 impl Store {
@@ -94,16 +95,15 @@ impl Store {
             directory: PageDirectory::new(),
             commits: CommitCheckTable::new(),
             pool: Pool::new(),
-            blob_bytes: Arc::default(),
+            memory: Memory::default(),
             reclaimer: Reclaimer::new(),
             untidy: TidyQueue::new(),
         }
     }
 
-    /// The bytes of the frames and large values in use, old versions included.
-    pub(crate) fn memory_used(&self) -> u64 {
-        (self.pool.frames_in_use() * frame::FRAME_BYTES) as u64
-            + self.blob_bytes.load(Ordering::Relaxed)
+    /// The sum of a counter over all sessions so far.
+    pub(crate) fn total(&self, counter: Counter) -> u64 {
+        self.commits.slots().map(|slot| slot.counted(counter)).sum()
     }
 
     /// Whether any read-write transaction is running.

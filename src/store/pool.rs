@@ -12,7 +12,8 @@ use memmap2::{MmapMut, MmapRaw};
 use super::Refusal;
 use super::bytes::CACHE_LINE;
 use super::frame::{FRAME_BYTES, Frame};
-use crate::sync::Mutex;
+use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicU64, Mutex};
 
 /// The size and alignment of a huge page on x86-64 and on most ARM systems.
 const CHUNK_BYTES: usize = 2 << 20;
@@ -23,6 +24,8 @@ const LARGEST_MAP_CHUNKS: usize = 512;
 
 pub(super) struct Pool {
     state: CachePadded<Mutex<State>>,
+    /// A copy of the count in `state`, which can be read without its lock.
+    in_use: CachePadded<AtomicU64>,
 }
 
 #[derive(Default)]
@@ -41,7 +44,7 @@ struct State {
 
 impl Pool {
     pub(super) fn new() -> Self {
-        Self { state: CachePadded::default() }
+        Self { state: CachePadded::default(), in_use: CachePadded::default() }
     }
 
     /// A frame with arbitrary contents.
@@ -54,6 +57,7 @@ impl Pool {
                     chunk.remove();
                 }
                 state.frames_in_use += 1;
+                self.in_use.store(state.frames_in_use as u64, Relaxed);
                 poison::lift(frame.as_ptr(), FRAME_BYTES);
                 return Ok(frame);
             }
@@ -80,10 +84,11 @@ impl Pool {
                 state.cool_surplus();
             }
         }
+        self.in_use.store(state.frames_in_use as u64, Relaxed);
     }
 
     pub(super) fn frames_in_use(&self) -> usize {
-        self.state.lock().frames_in_use
+        self.in_use.load(Relaxed) as usize
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Bound;
 
 use super::bytes::{self, SearchKey, Tag};
-use super::cursor::{Cursor, Direction};
+use super::cursor::{Cursor, Direction, Written};
 use super::frame::Frame;
 use super::leaf::{Leaf, NO_SLOT};
 use super::lock_check_directory::LockCheckDirectory;
@@ -225,7 +225,7 @@ impl<'s> Reader<'s> {
         tree: &Tree,
         (lower, upper): (Bound<&[u8]>, Bound<&[u8]>),
         since: Timestamp,
-    ) -> Result<Option<&'s [u8]>, Refusal> {
+    ) -> Result<Written<'s>, Refusal> {
         Ok(self.cursor(tree, lower, Direction::Forward)?.first_written(upper, since))
     }
 }

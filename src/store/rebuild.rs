@@ -127,9 +127,9 @@ impl<'s> Batch<'s> {
         self.swings.push(Swing::Replace(id, frame));
         let (parent, index) = self.router.descend(self.router.root(tree)?, changes[0].key());
         parent.set_hint(index, leaf);
-        self.untidy.extend(
-            watched.and_then(|tree| Untidy::if_sparse(tree, leaf, changes[0].key(), geometry)),
-        );
+        self.untidy.extend(watched.and_then(|tree| {
+            Untidy::if_sparse(tree, leaf, changes[0].key(), self.store.sparse_weight())
+        }));
         Ok(None)
     }
 
@@ -163,8 +163,10 @@ impl<'s> Batch<'s> {
             };
             self.swings.push(Swing::Create(page, frame));
             let key = rows.get(start).map_or(key, |row| row.record.key());
-            self.untidy
-                .extend(watched.and_then(|tree| Untidy::if_sparse(tree, leaf, key, geometry)));
+            self.untidy.extend(
+                watched
+                    .and_then(|tree| Untidy::if_sparse(tree, leaf, key, geometry.sparse_weight())),
+            );
             let lower_bound = if start == 0 {
                 &[]
             } else {

@@ -159,6 +159,14 @@ impl Store {
         }
     }
 
+    /// The oldest session's snapshot, and the bytes of the replaced frames that it can see.
+    pub(crate) fn oldest_pin(&self) -> Option<(Timestamp, u64)> {
+        self.reclaim();
+        let pass = self.reclaimer.pass.lock();
+        let (oldest, _) = pass.pins.0.iter().find(|(pin, _)| pin.is_a_session())?;
+        Some((oldest.from, pass.held.get(&(oldest.from, oldest.to)).map_or(0, |heap| heap.bytes)))
+    }
+
     fn run_pass(&self, Pass { held, candidates, pins }: &mut Pass) {
         // First the frames and the clock, then the pins: whoever is missed began after both.
         {

@@ -39,8 +39,12 @@ impl Blob {
         bytes.try_reserve_exact(key.len() + value.len()).map_err(|_| Refusal::OutOfMemory)?;
         bytes.extend_from_slice(key);
         bytes.extend_from_slice(value);
-        store.blob_bytes.fetch_add(Self::cost(bytes.len()), Ordering::Relaxed);
-        Ok(Arc::new(Self { key_length: key.len(), bytes, total: Arc::clone(&store.blob_bytes) }))
+        store.memory.blob_bytes.fetch_add(Self::cost(bytes.len()), Ordering::Relaxed);
+        Ok(Arc::new(Self {
+            key_length: key.len(),
+            bytes,
+            total: Arc::clone(&store.memory.blob_bytes),
+        }))
     }
 
     /// The memory that a blob of this length takes, with a word or two for each allocation.

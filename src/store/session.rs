@@ -9,7 +9,7 @@ use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use super::commit_check_table::{Departure, Slot, SlotId};
+use super::commit_check_table::{Counter, Departure, Slot, SlotId};
 use super::{Batch, Geometry, Reader, Store};
 use crate::Timestamp;
 
@@ -171,6 +171,11 @@ impl<Host: Send + Sync, R: Role> Session<Host, R> {
 }
 
 impl<Host: Send + Sync> Session<Host, Writing> {
+    #[inline(always)]
+    pub(crate) fn count(&self, counter: Counter) {
+        self.slot().count(counter);
+    }
+
     /// Reads the store as of now, keeping everything read so far pinned too.
     pub(crate) fn reader_at_present(&self) -> Reader<'_> {
         let now = self.store().commits.reach_present(self.slot());

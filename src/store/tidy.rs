@@ -10,7 +10,6 @@ use std::sync::Arc;
 use super::batch::Swing;
 use super::bytes::SearchKey;
 use super::commit_check_table::{Slot, SlotId};
-use super::geometry::Geometry;
 use super::leaf::Leaf;
 use super::rebuild::gather;
 use super::restructure::Splice;
@@ -31,15 +30,16 @@ pub(super) struct Untidy {
 }
 
 impl Untidy {
-    /// Marks a latched or unpublished leaf as queued, if it is sparse and was not queued before.
+    /// Marks a latched or unpublished leaf as queued, if it weighs less than `sparse` and was not
+    /// queued before.
     #[inline]
     pub(super) fn if_sparse(
         tree: &Arc<Tree>,
         leaf: Leaf<'_>,
         key: &[u8],
-        geometry: &Geometry,
+        sparse: usize,
     ) -> Option<Self> {
-        (leaf.live_weight() < geometry.sparse_weight() && !leaf.meta().queued.swap(true, Relaxed))
+        (leaf.live_weight() < sparse && !leaf.meta().queued.swap(true, Relaxed))
             .then(|| Self { tree: Arc::clone(tree), key: key.into() })
     }
 }
@@ -80,6 +80,15 @@ enum Outcome {
 }
 
 impl Store {
+    /// The weight below which a leaf that has shrunk is merged.
+    pub(super) fn sparse_weight(&self) -> usize {
+        if self.memory_is_tight() {
+            self.geometry.tight_weight()
+        } else {
+            self.geometry.sparse_weight()
+        }
+    }
+
     /// Merges the queued pages whose removals nobody needs to know of any more. Returns whether
     /// it merged any.
     pub(super) fn tidy(&self, reader: Reader<'_>, id: SlotId, slot: &Slot) -> bool {
@@ -88,9 +97,7 @@ impl Store {
             match merge_around(Batch::new(reader, id, slot), &page) {
                 Ok(Outcome::Merged) => merged = true,
                 Ok(Outcome::Unneeded) | Err(Refusal::Dropped) => {}
-                Ok(Outcome::Busy) | Err(Refusal::OutOfMemory) => {
-                    self.untidy.push([page], self.commits.now())
-                }
+                Ok(Outcome::Busy) | Err(_) => self.untidy.push([page], self.commits.now()),
             }
         }
         merged
@@ -116,7 +123,7 @@ fn merge_around<'s>(
     let Some(leaf) = batch.try_latch_leaf(parent, index) else {
         return Ok(Outcome::Busy);
     };
-    let sparse = batch.store.geometry.sparse_weight();
+    let sparse = batch.store.sparse_weight();
     if leaf.live_weight() >= sparse {
         leaf.meta().queued.store(false, Relaxed);
         return Ok(Outcome::Unneeded);

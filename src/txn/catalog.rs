@@ -3,12 +3,15 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use super::commit::{Logged, Setback, decide};
-use super::journal::Receipt;
+use super::decide::{Receipt, Setback, Trace, decide};
+use super::hub::Event;
+use super::index::{EntryShape, IndexDefinition, IndexVersion, Indexes};
+use super::index_build::drop_entries;
+use super::prepared::Prepared;
 use super::{Engine, MAX_KEY_BYTES};
-use crate::durable::Entry;
+use crate::durable::{Entry, Payload};
 use crate::store::{Batch, Owner, Reader, Refusal, Store, Tree, Writing};
-use crate::sync::Mutex;
+use crate::sync::{AtomicU32, Mutex, MutexGuard};
 use crate::{Error, Result};
 
 /// Tells apart all databases that this process ever opens.
@@ -32,24 +35,49 @@ pub(crate) struct TableState {
     pub(crate) value_type: String,
     /// Set by the first typed handle.
     pub(crate) describe: OnceLock<Describe>,
+    pub(crate) indexes: Indexes,
+    /// How many feeds follow it by name.
+    pub(super) watchers: AtomicU32,
+    /// If this is really the tree of an index: its table, and the shape of its entries.
+    pub(crate) indexed: Option<(TableId, EntryShape)>,
+    /// The name of that index.
+    pub(crate) index_name: Option<String>,
+}
+
+/// A key as it appears in messages: escaped, and cut short if it is long.
+pub(crate) fn describe_with(describe: Option<Describe>, key: &[u8]) -> String {
+    const LONGEST: usize = 200;
+    let typed = describe.and_then(|describe| describe(key));
+    let mut text = typed.unwrap_or_else(|| format!("b\"{}\"", key.escape_ascii()));
+    if text.len() > LONGEST {
+        text.truncate(text.floor_char_boundary(LONGEST));
+        text.push('…');
+    }
+    text
 }
 
 impl TableState {
-    /// A key as it appears in messages: escaped, and cut short if it is long.
+    /// The key of the row that a stored key belongs to, which differs only in an index.
+    pub(crate) fn row_key<'k>(&self, key: &'k [u8]) -> &'k [u8] {
+        self.indexed.map_or(key, |(_, shape)| shape.split(key).1)
+    }
+
+    /// A row's key as it appears in messages.
     pub(crate) fn describe(&self, key: &[u8]) -> String {
-        const LONGEST: usize = 200;
-        let typed = self.describe.get().and_then(|describe| describe(key));
-        let mut text = typed.unwrap_or_else(|| format!("b\"{}\"", key.escape_ascii()));
-        if text.len() > LONGEST {
-            text.truncate(text.floor_char_boundary(LONGEST));
-            text.push('…');
-        }
-        text
+        describe_with(self.describe.get().copied(), key)
+    }
+
+    #[inline(always)]
+    pub(super) fn has_indexes(&self) -> bool {
+        self.indexes.version() != IndexVersion::NO_INDEXES
     }
 
     #[cold]
     pub(crate) fn refused(&self, refusal: Refusal) -> Error {
-        Error::refused(refusal, &self.name)
+        match (&self.index_name, refusal) {
+            (Some(index), Refusal::Dropped) => Error::index_dropped(index, &self.name),
+            _ => Error::refused(refusal, &self.name),
+        }
     }
 }
 
@@ -59,9 +87,12 @@ pub(crate) struct Catalog {
 }
 
 #[derive(Default)]
-struct Tables {
+pub(super) struct Tables {
     by_name: BTreeMap<String, Arc<TableState>>,
     last_id: u64,
+    indexes_built: u64,
+    /// They are kept here so that a checkpoint sees them, the tables and the rows at one instant.
+    pub(super) prepared: BTreeMap<String, Prepared>,
 }
 
 impl Catalog {
@@ -92,6 +123,48 @@ impl Catalog {
         (tables.by_name.values().cloned().collect(), meanwhile())
     }
 
+    /// [`Self::list_with`], and the records of the prepared transactions.
+    pub(crate) fn image_with<T>(
+        &self,
+        meanwhile: impl FnOnce() -> T,
+    ) -> (Vec<Arc<TableState>>, Vec<Arc<Payload>>, T) {
+        let tables = self.tables.lock();
+        let prepared =
+            tables.prepared.values().map(|prepared| Arc::clone(&prepared.record)).collect();
+        (tables.by_name.values().cloned().collect(), prepared, meanwhile())
+    }
+
+    pub(crate) fn prepared_ids(&self) -> Vec<String> {
+        self.tables.lock().prepared.keys().cloned().collect()
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Tables> {
+        self.tables.lock()
+    }
+
+    /// A tree for the entries of an index of `table`.
+    pub(super) fn new_index_tree(
+        &self,
+        store: &Store,
+        table: &TableState,
+        index: &IndexDefinition,
+    ) -> Result<Arc<TableState>> {
+        /// Above any table's, so that a commit latches its rows before their entries.
+        const FIRST_ID: u64 = 1 << 62;
+        let mut tables = self.tables.lock();
+        tables.indexes_built += 1;
+        let id = TableId(FIRST_ID + tables.indexes_built);
+        drop(tables);
+        let entries = self.new_table(store, id, &table.name, "", "")?;
+        let (indexed, index_name) = (Some((table.id, index.shape)), Some(index.name.clone()));
+        Ok(Arc::new(TableState {
+            describe: table.describe.clone(),
+            indexed,
+            index_name,
+            ..entries
+        }))
+    }
+
     pub(crate) fn find(&self, name: &str) -> Option<Arc<TableState>> {
         self.tables.lock().by_name.get(name).cloned()
     }
@@ -105,7 +178,7 @@ impl Catalog {
         key_type: &str,
         value_type: &str,
     ) -> Result<Arc<TableState>> {
-        let table = self.new_table(store, id, name, key_type, value_type)?;
+        let table = Arc::new(self.new_table(store, id, name, key_type, value_type)?);
         self.tables.lock().add(&table);
         Ok(table)
     }
@@ -117,8 +190,8 @@ impl Catalog {
         name: &str,
         key_type: &str,
         value_type: &str,
-    ) -> Result<Arc<TableState>> {
-        Ok(Arc::new(TableState {
+    ) -> Result<TableState> {
+        Ok(TableState {
             database: self.database,
             id,
             tree: store.create_tree().map_err(|refusal| Error::refused(refusal, name))?,
@@ -126,7 +199,11 @@ impl Catalog {
             key_type: key_type.to_owned(),
             value_type: value_type.to_owned(),
             describe: OnceLock::new(),
-        }))
+            indexes: Indexes::default(),
+            watchers: AtomicU32::new(0),
+            indexed: None,
+            index_name: None,
+        })
     }
 }
 
@@ -149,29 +226,26 @@ fn alter<T>(
         let outcome = committer.attempt(|batch| attempt(&mut engine.catalog.tables.lock(), batch));
         match outcome {
             Ok((output, receipt)) => {
-                receipt
-                    .map(|receipt| engine.journal.await_commit(owner.store(), receipt))
-                    .transpose()?;
+                receipt.map(|receipt| receipt.redeem(engine, owner.store())).transpose()?;
                 return Ok(output);
             }
-            Err(setback) => setback.overcome(engine)?,
+            Err(setback) => setback.overcome(engine, None)?,
         }
     }
 }
 
-/// [`decide`] for a change to the catalog.
+/// [`decide`] for a change to the catalog. Subscribers hear of a `dropped` table.
 fn decide_entry(
     engine: &Engine,
     batch: &mut Batch<'_>,
-    entry: Entry<'_>,
+    (entry, dropped): (Entry<'_>, Option<&Arc<TableState>>),
     check: impl FnOnce(Reader<'_>) -> Result<(), Setback>,
 ) -> Result<Receipt, Setback> {
-    let (record, durability) = (&mut entry.encode(), engine.terms.durability);
-    decide(
-        batch,
-        engine.journal.log()?.map(|log| Logged { log, record, durability }).as_mut(),
-        check,
-    )
+    let event = engine
+        .hub
+        .version()
+        .map(|version| (version, Box::new(dropped.map(Event::dropping).unwrap_or_default())));
+    decide(batch, engine, &engine.terms, Trace { record: Some(&mut entry.encode()), event }, check)
 }
 
 /// The table of this name, which is created in a commit of its own if there is none.
@@ -191,23 +265,13 @@ pub(crate) fn open_table(
             return Ok((Arc::clone(table), None));
         }
         let id = TableId(tables.last_id + 1);
-        let mut created = None;
-        let receipt = decide_entry(
-            engine,
-            batch,
-            Entry::CreateTable { id, name, key_type, value_type },
-            |_| {
-                created = Some(engine.catalog.new_table(
-                    owner.store(),
-                    id,
-                    name,
-                    key_type,
-                    value_type,
-                )?);
-                Ok(())
-            },
-        )?;
-        let table = created.expect("the check has run");
+        engine.journal.log()?;
+        owner.store().ensure_room_for_tree().map_err(|refusal| Error::refused(refusal, name))?;
+        let table =
+            Arc::new(engine.catalog.new_table(owner.store(), id, name, key_type, value_type)?);
+        let entry = Entry::CreateTable { id, name, key_type, value_type };
+        let decided = decide_entry(engine, batch, (entry, None), |_| Ok(()));
+        let receipt = decided.inspect_err(|_| batch.discard_tree(&table.tree))?;
         tables.add(&table);
         Ok((table, Some(receipt)))
     })?;
@@ -221,19 +285,23 @@ pub(crate) fn open_table(
 /// Drops a table in a commit of its own, and returns whether there was one.
 pub(crate) fn drop_table(owner: &Owner<Engine>, name: &str) -> Result<bool> {
     let engine = owner.host();
-    alter(owner, |tables, batch| {
+    let dropped = alter(owner, |tables, batch| {
         let Some(table) = tables.by_name.get(name).cloned() else {
-            return Ok((false, None));
+            return Ok((None, None));
         };
         let receipt = batch.drop_tree(&table.tree, |batch| {
-            decide_entry(engine, batch, Entry::DropTable(table.id), |_| {
-                match engine.claims.on_table(&table) {
-                    Some(blocker) => Err(Setback::blocked(blocker, &table, None)),
-                    None => Ok(()),
-                }
+            decide_entry(engine, batch, (Entry::DropTable(table.id), Some(&table)), |_| {
+                let (_, indexes) = table.indexes.current();
+                let mut trees = indexes.iter().map(|index| &index.entries).chain([&table]);
+                trees
+                    .find_map(|tree| engine.claims.on_table(tree))
+                    .map_or(Ok(()), |blocker| Err(blocker.into()))
             })
         })?;
         tables.by_name.remove(name);
-        Ok((true, Some(receipt)))
-    })
+        Ok((Some(table), Some(receipt)))
+    })?;
+    let indexes = dropped.iter().flat_map(|table| table.indexes.edit(std::mem::take));
+    indexes.for_each(|index| drop_entries(owner, &index));
+    Ok(dropped.is_some())
 }

@@ -1,173 +1,331 @@
-//! The right not to lose, for a transaction that has used up its optimistic attempts.
+//! Claims: how a transaction that must not lose keeps others from invalidating it.
 //!
-//! Such transactions take turns. The one whose turn it is *claims* each key and range before it
-//! reads it, and then reads the present. A committer that would write a claimed item lets go of
-//! its latches and waits. So the claimant's reads stay true, and it has nothing to validate.
+//! Transactions that have used up their optimistic attempts take turns. The one whose turn it is
+//! claims each key and range before it reads it, and then reads the present. A prepared transaction
+//! claims all that it read and wrote. A committer that would write a claimed item lets go of its
+//! latches and waits, so a claimant's reads stay true.
 //!
 //! No latch is needed to close the race between the two. The claimant registers and then reads
 //! the clock; a committer draws from the clock and then looks for claims. Either the claimant sees
 //! the write, or the committer sees the claim.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::catalog::TableId;
-use super::{KeyBuffer, KeyRange, TableState};
-use crate::store::{Change, Store};
+use super::{KeyBuffer, KeyRange, TableId, TableState};
+use crate::store::{Change, Direction, Store};
 use crate::sync::{Condvar, Mutex, MutexGuard, thread};
 use crate::{Error, Result};
 
-/// A place in the queue for turns, which also names the turn.
+/// Names one holder of claims.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Ticket(u64);
+pub(crate) struct Ticket(u64);
 
-/// The turn that stands in a committer's way.
-#[derive(Clone, Copy)]
-pub(super) struct Blocker(Ticket);
-
-struct TableClaims {
-    table: Arc<TableState>,
-    keys: HashSet<KeyBuffer>,
-    ranges: Vec<KeyRange>,
-}
-
-struct Turn {
+/// The claim that stands in someone's way.
+pub(crate) struct Blocker {
     ticket: Ticket,
-    /// The thread that runs the claimant's closure, and so must never wait for it.
-    thread: thread::ThreadId,
-    tables: HashMap<TableId, TableClaims>,
+    table: Arc<TableState>,
+    key: Option<KeyBuffer>,
 }
+
+/// Who a caller waited for in vain.
+pub(crate) enum Holder {
+    /// The `write` closure that the caller is running in.
+    OwnClosure,
+    LastAttempt(Duration),
+    Prepared(String, Duration),
+}
+
+/// What one transaction claims in one table.
+pub(crate) struct TableClaims {
+    pub(crate) table: Arc<TableState>,
+    pub(crate) read_keys: BTreeSet<KeyBuffer>,
+    pub(crate) read_ranges: Vec<KeyRange>,
+    pub(crate) written: BTreeSet<KeyBuffer>,
+}
+
+/// What one transaction claims.
+#[derive(Default)]
+pub(crate) struct ClaimSet(pub(crate) BTreeMap<TableId, TableClaims>);
+
+enum Claimant {
+    /// With the thread that runs its closure, and so must never wait for it.
+    Turn(thread::ThreadId),
+    Prepared(String),
+}
+
+/// A place in the queue for turns: the earliest deadline first, then those without one.
+type Place = (bool, Option<Instant>, Ticket);
 
 #[derive(Default)]
 struct State {
-    turn: Option<Turn>,
-    queue: BTreeSet<Ticket>,
+    holders: BTreeMap<Ticket, (Claimant, ClaimSet)>,
+    turn: Option<Ticket>,
+    queue: BTreeSet<Place>,
     issued: u64,
 }
 
-pub(super) struct Claims {
+pub(crate) struct Claims {
     state: Mutex<State>,
-    turn_ended: Condvar,
+    changed: Condvar,
     timeout: Duration,
+}
+
+impl TableClaims {
+    fn covers(&self, key: &[u8]) -> bool {
+        self.written.contains(key)
+            || self.read_keys.contains(key)
+            || self.read_ranges.iter().any(|range| range.contains(key))
+    }
+
+    fn first_written_in(&self, (lower, upper): (Bound<&[u8]>, Bound<&[u8]>)) -> Option<&KeyBuffer> {
+        let first = self.written.range::<[u8], _>((lower, Bound::Unbounded)).next();
+        first.filter(|key| Direction::Forward.reaches(key, upper))
+    }
+
+    /// A key that one of the two writes and the other claims.
+    fn clash<'a>(&'a self, other: &'a Self) -> Option<&'a KeyBuffer> {
+        let overwritten = self.written.iter().find(|key| other.covers(key));
+        overwritten.or_else(|| other.written.iter().find(|key| self.covers(key)))
+    }
+}
+
+impl ClaimSet {
+    pub(crate) fn of(&mut self, table: &Arc<TableState>) -> &mut TableClaims {
+        self.0.entry(table.id).or_insert_with(|| TableClaims {
+            table: Arc::clone(table),
+            read_keys: BTreeSet::new(),
+            read_ranges: Vec::new(),
+            written: BTreeSet::new(),
+        })
+    }
+}
+
+impl State {
+    fn issue(&mut self) -> Ticket {
+        self.issued += 1;
+        Ticket(self.issued)
+    }
+
+    /// The first holder that `counts`, for whose claims on `table` `find` gives something.
+    fn blocker<'a>(
+        &'a self,
+        counts: impl Fn(Ticket) -> bool,
+        table: &Arc<TableState>,
+        find: impl Fn(&'a TableClaims) -> Option<Option<&'a [u8]>>,
+    ) -> Option<Blocker> {
+        self.holders.iter().filter(|&(&ticket, _)| counts(ticket)).find_map(
+            |(&ticket, (_, set))| {
+                let key = find(set.0.get(&table.id)?)?;
+                Some(Blocker {
+                    ticket,
+                    table: Arc::clone(table),
+                    key: key.map(KeyBuffer::from_slice),
+                })
+            },
+        )
+    }
+
+    fn add(&mut self, store: &Store, ticket: Ticket, set: &ClaimSet) {
+        for new in set.0.values() {
+            let claims = self.claims_of(store, ticket, &new.table);
+            claims.read_keys.extend(new.read_keys.iter().cloned());
+            claims.read_ranges.extend(new.read_ranges.iter().cloned());
+            claims.written.extend(new.written.iter().cloned());
+        }
+    }
+
+    /// A holder's claims on `table`, which committers to it will look at from now on.
+    fn claims_of(
+        &mut self,
+        store: &Store,
+        ticket: Ticket,
+        table: &Arc<TableState>,
+    ) -> &mut TableClaims {
+        let (_, set) = self.holders.get_mut(&ticket).expect("only a holder claims");
+        if !set.0.contains_key(&table.id) {
+            store.add_claim(&table.tree);
+        }
+        set.of(table)
+    }
 }
 
 impl Claims {
     pub(super) fn new(timeout: Duration) -> Self {
-        Self { state: Mutex::default(), turn_ended: Condvar::new(), timeout }
+        Self { state: Mutex::default(), changed: Condvar::new(), timeout }
     }
 
-    /// Waits for the caller's turn, which lasts until [`Self::end_turn`].
-    pub(super) fn take_turn(&self) -> Result<Ticket> {
+    /// Waits for the caller's turn, which lasts until it is [released](Self::release).
+    pub(super) fn take_turn(&self, deadline: Option<Instant>) -> Result<Ticket> {
         let mut state = self.state.lock();
-        state.issued += 1;
-        let ticket = Ticket(state.issued);
-        state.queue.insert(ticket);
-        while state.turn.is_some() || state.queue.first() != Some(&ticket) {
-            match &state.turn {
+        let ticket = state.issue();
+        let place = (deadline.is_none(), deadline, ticket);
+        state.queue.insert(place);
+        let outcome = loop {
+            match state.turn {
+                None if state.queue.first() == Some(&place) => break Ok(ticket),
+                // The head of the queue has been woken, and will start its turn or leave.
+                None => self.changed.wait(&mut state),
                 Some(turn) => {
-                    let blocker = Blocker(turn.ticket);
-                    if let Err(waited) = self.outwait(&mut state, blocker) {
-                        state.queue.remove(&ticket);
-                        return Err(Error::busy(None, waited));
+                    if let Err(error) = self.outwait(&mut state, turn, None, deadline) {
+                        break Err(error);
                     }
                 }
-                // The head of the queue has been woken, and will start its turn or find none.
-                None => self.turn_ended.wait(&mut state),
             }
+        };
+        state.queue.remove(&place);
+        if outcome.is_ok() {
+            state.turn = Some(ticket);
+            state
+                .holders
+                .insert(ticket, (Claimant::Turn(thread::current().id()), ClaimSet::default()));
         }
-        state.queue.remove(&ticket);
-        state.turn = Some(Turn { ticket, thread: thread::current().id(), tables: HashMap::new() });
-        // Those behind now have a turn to wait for, with a time limit.
-        self.turn_ended.notify_all();
-        Ok(ticket)
+        self.changed.notify_all();
+        outcome
     }
 
-    pub(super) fn end_turn(&self, store: &Store) {
+    /// Registers a prepared transaction that claims nothing yet.
+    pub(super) fn enrol(&self, id: &str) -> Ticket {
+        let mut state = self.state.lock();
+        let ticket = state.issue();
+        state.holders.insert(ticket, (Claimant::Prepared(id.to_owned()), ClaimSet::default()));
+        ticket
+    }
+
+    /// Adds all of `set` to a holder's claims, or none if another's are in the way.
+    pub(super) fn add_all(
+        &self,
+        store: &Store,
+        ticket: Ticket,
+        set: &ClaimSet,
+    ) -> Result<(), Blocker> {
+        let mut state = self.state.lock();
+        for new in set.0.values() {
+            state
+                .blocker(
+                    |other| other != ticket,
+                    &new.table,
+                    |held| held.clash(new).map(|key| Some(&**key)),
+                )
+                .map_or(Ok(()), Err)?;
+        }
+        state.add(store, ticket, set);
+        Ok(())
+    }
+
+    /// Brings back claims that were granted before. Widened as they were stored, they may clash.
+    pub(super) fn add_unchecked(&self, store: &Store, ticket: Ticket, set: &ClaimSet) {
+        self.state.lock().add(store, ticket, set);
+    }
+
+    /// Ends a holder's claims. The caller must hold no latch, and no timestamp.
+    pub(super) fn release(&self, store: &Store, ticket: Ticket) {
         // A committer that is earlier than the claimant may not have looked for claims yet.
         store.wait_for_drawn();
         let mut state = self.state.lock();
-        let turn = state.turn.take();
-        for claims in turn.iter().flat_map(|turn| turn.tables.values()) {
+        state.turn.take_if(|turn| *turn == ticket);
+        let released = state.holders.remove(&ticket);
+        for claims in released.iter().flat_map(|(_, set)| set.0.values()) {
             store.remove_claim(&claims.table.tree);
         }
         drop(state);
-        self.turn_ended.notify_all();
+        self.changed.notify_all();
     }
 
-    pub(super) fn claim_key(&self, store: &Store, table: &Arc<TableState>, key: &[u8]) {
-        self.claim(store, table, |claims| {
-            claims.keys.insert(KeyBuffer::from_slice(key));
-        });
-    }
-
-    pub(super) fn claim_range(&self, store: &Store, table: &Arc<TableState>, range: &KeyRange) {
-        self.claim(store, table, |claims| claims.ranges.push(range.clone()));
-    }
-
-    fn claim(&self, store: &Store, table: &Arc<TableState>, add: impl FnOnce(&mut TableClaims)) {
-        let mut state = self.state.lock();
-        let turn = state.turn.as_mut().expect("only the holder of the turn claims");
-        add(turn.tables.entry(table.id).or_insert_with(|| {
-            store.add_claim(&table.tree);
-            TableClaims { table: Arc::clone(table), keys: HashSet::new(), ranges: Vec::new() }
-        }));
-    }
-
-    /// The first of `changes` that writes a claimed item, and whose claim it is.
-    #[cold]
-    pub(super) fn on_changes<'c>(
+    /// Claims a range for the holder of the turn, once no prepared transaction is to write in it.
+    pub(super) fn claim(
         &self,
-        table: &TableState,
-        changes: &[Change<'c>],
-    ) -> Option<(Blocker, &'c [u8])> {
-        let state = self.state.lock();
-        let turn = state.turn.as_ref()?;
-        let claims = turn.tables.get(&table.id)?;
-        let mut keys = changes.iter().map(|change| change.key());
-        let key = keys.find(|&key| {
-            claims.keys.contains(key) || claims.ranges.iter().any(|range| range.contains(key))
-        })?;
-        Some((Blocker(turn.ticket), key))
+        store: &Store,
+        ticket: Ticket,
+        table: &Arc<TableState>,
+        bounds: (Bound<&[u8]>, Bound<&[u8]>),
+        deadline: Option<Instant>,
+    ) -> Result<()> {
+        let mut state = self.state.lock();
+        while let Some(blocker) = state.blocker(
+            |other| other != ticket,
+            table,
+            |held| held.first_written_in(bounds).map(|key| Some(&**key)),
+        ) {
+            self.outwait(&mut state, blocker.ticket, Some(&blocker), deadline)?;
+        }
+        let claims = state.claims_of(store, ticket, table);
+        match bounds {
+            (Bound::Included(key), Bound::Included(same)) if key == same => {
+                _ = claims.read_keys.insert(KeyBuffer::from_slice(key))
+            }
+            (lower, upper) => claims.read_ranges.push(KeyRange {
+                lower: lower.map(KeyBuffer::from_slice),
+                upper: upper.map(KeyBuffer::from_slice),
+            }),
+        }
+        Ok(())
     }
 
-    /// Whose claim, if anyone's, is on anything in `table`.
-    pub(super) fn on_table(&self, table: &TableState) -> Option<Blocker> {
+    /// Holds off every commit to `table` for the rest of the turn, those of prepared transactions too.
+    pub(super) fn claim_table(&self, store: &Store, ticket: Ticket, table: &Arc<TableState>) {
+        self.state.lock().claims_of(store, ticket, table).read_ranges.push(KeyRange::ALL);
+    }
+
+    /// Another's claim on the first of `changes` that has one.
+    #[cold]
+    pub(super) fn on_changes(
+        &self,
+        own: Option<Ticket>,
+        table: &Arc<TableState>,
+        changes: &[Change<'_>],
+    ) -> Option<Blocker> {
         let state = self.state.lock();
-        state
-            .turn
-            .as_ref()
-            .filter(|turn| turn.tables.contains_key(&table.id))
-            .map(|turn| Blocker(turn.ticket))
+        // Prepared transactions were checked against each other, and must not wait for each other.
+        let is_prepared =
+            |ticket| matches!(state.holders.get(&ticket), Some((Claimant::Prepared(_), _)));
+        let promised = own.is_some_and(is_prepared);
+        let counts = |ticket| Some(ticket) != own && !(promised && is_prepared(ticket));
+        state.blocker(counts, table, |held| {
+            changes.iter().map(Change::key).find(|key| held.covers(key)).map(Some)
+        })
+    }
+
+    /// Any claim on anything in `table`.
+    pub(super) fn on_table(&self, table: &Arc<TableState>) -> Option<Blocker> {
+        self.state.lock().blocker(|_| true, table, |_| Some(None))
     }
 
     /// Waits until a claim has gone. The caller must hold no latch.
     #[cold]
-    pub(super) fn wait_for(
-        &self,
-        blocker: Blocker,
-        item: Option<(&TableState, Option<&[u8]>)>,
-    ) -> Result<()> {
-        let outcome = self.outwait(&mut self.state.lock(), blocker);
-        outcome.map_err(|waited| Error::busy(item, waited))
+    pub(super) fn wait_for(&self, blocker: &Blocker, deadline: Option<Instant>) -> Result<()> {
+        self.outwait(&mut self.state.lock(), blocker.ticket, Some(blocker), deadline)
     }
 
-    /// On failure, says how long it waited: not at all for the calling thread's own turn.
     fn outwait(
         &self,
         state: &mut MutexGuard<'_, State>,
-        Blocker(ticket): Blocker,
-    ) -> Result<(), Option<Duration>> {
+        ticket: Ticket,
+        blocker: Option<&Blocker>,
+        deadline: Option<Instant>,
+    ) -> Result<()> {
         let start = Instant::now();
-        while let Some(turn) = state.turn.as_ref().filter(|turn| turn.ticket == ticket) {
-            if turn.thread == thread::current().id() {
-                return Err(None);
-            }
-            let left = self.timeout.saturating_sub(start.elapsed());
-            if left.is_zero() {
-                return Err(Some(self.timeout));
-            }
-            self.turn_ended.wait_for(state, left);
+        while let Some((claimant, _)) = state.holders.get(&ticket) {
+            let patience = self.timeout.saturating_sub(start.elapsed());
+            let left = deadline.map_or(Duration::MAX, |deadline| {
+                deadline.saturating_duration_since(Instant::now())
+            });
+            let holder = match claimant {
+                Claimant::Turn(thread) if *thread == thread::current().id() => Holder::OwnClosure,
+                _ if left.is_zero() => return Err(Error::late()),
+                _ if !patience.is_zero() => {
+                    self.changed.wait_for(state, patience.min(left));
+                    continue;
+                }
+                Claimant::Turn(_) => Holder::LastAttempt(self.timeout),
+                Claimant::Prepared(id) => Holder::Prepared(id.clone(), self.timeout),
+            };
+            return Err(Error::busy(
+                blocker.map(|blocker| (&*blocker.table, blocker.key.as_deref())),
+                &holder,
+            ));
         }
         Ok(())
     }

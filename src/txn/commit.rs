@@ -1,111 +1,104 @@
-//! The commit protocol: latch, draw a timestamp, validate, log, install.
+//! The commit of a transaction: latch, draw a timestamp, validate, log, install.
 
+use std::ops::Bound;
 use std::sync::Arc;
 
-use super::claims::Blocker;
-use super::journal::{Place, Receipt};
+use super::claims::Ticket;
+use super::decide::{Receipt, Setback, Trace, decide};
+use super::derived::Derivation;
+use super::hub::{Event, HubVersion};
+use super::index::IndexVersion;
 use super::read_set::ReadSet;
-use super::state::TableIndex;
-use super::{Engine, KeyBuffer, TableState, Terms, Txn};
-use crate::durable::{Log, Payload};
-use crate::store::{Batch, Change, Reader, Refusal};
+use super::state::Workspace;
+use super::table_list::TableIndex;
+use super::{Engine, TableState, Terms, Txn};
+use crate::durable::Payload;
+use crate::store::{Batch, Change, Counter, Reader, Refusal};
 use crate::{Durability, Error, Result, Timestamp};
 
-/// Why an attempt to commit did not go through.
-pub(super) enum Setback {
-    Failed(Error),
-    /// It would have written a claimed table or key.
-    Blocked(Box<(Blocker, Arc<TableState>, Option<KeyBuffer>)>),
-    /// The log has no room for a record of this size.
-    NoRoom(u64),
-}
-
-impl From<Error> for Setback {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
-}
-
-impl Setback {
-    #[cold]
-    pub(super) fn blocked(blocker: Blocker, table: &Arc<TableState>, key: Option<&[u8]>) -> Self {
-        Self::Blocked(Box::new((blocker, Arc::clone(table), key.map(KeyBuffer::from_slice))))
-    }
-
-    /// Waits until another attempt is worth making. The caller must hold no latch or lock.
-    #[cold]
-    pub(super) fn overcome(self, engine: &Engine) -> Result<()> {
-        match self {
-            Self::Failed(error) => Err(error),
-            Self::Blocked(blocked) => {
-                engine.claims.wait_for(blocked.0, Some((&blocked.1, blocked.2.as_deref())))
-            }
-            // Twice the size, so that small commits do not use up the room for a large one.
-            Self::NoRoom(bytes) => {
-                engine.journal.log()?.map_or(Ok(()), |log| log.make_room(2 * bytes))
-            }
-        }
-    }
-}
-
-/// A commit's record, and where it goes.
-pub(super) struct Logged<'a> {
-    pub(super) log: &'a Log,
-    pub(super) record: &'a mut Payload,
-    pub(super) durability: Durability,
-}
-
-/// Gives a staged batch its timestamp and, if `check` passes at the instant before, logs it. After
-/// that it has to be installed.
-#[inline(always)]
-pub(super) fn decide(
-    batch: &mut Batch<'_>,
-    logged: Option<&mut Logged<'_>>,
-    check: impl FnOnce(Reader<'_>) -> Result<(), Setback>,
-) -> Result<Receipt, Setback> {
-    let place = match &logged {
-        Some(Logged { log, record, durability }) => Some(
-            Place::take(log, batch.store(), record.len(), *durability)?
-                .ok_or(Setback::NoRoom(record.len()))?,
-        ),
-        None => None,
-    };
-    let committed = batch.draw();
-    check(batch.predecessor())?;
-    let awaits_sync = match place.zip(logged) {
-        Some((mut place, logged)) => place.write(logged.record, committed)?,
-        None => false,
-    };
-    Ok(Receipt { committed, awaits_sync })
-}
+/// A commit whose index changes have gone stale this often claims their rows.
+const OPTIMISTIC_DERIVATIONS: u32 = 4;
 
 /// What a transaction has written and read.
-struct Footprint<'a> {
-    changes: &'a [Change<'a>],
-    tables: &'a [Arc<TableState>],
+pub(super) struct Footprint<'a> {
+    pub(super) changes: &'a [Change<'a>],
+    pub(super) tables: &'a [Arc<TableState>],
     /// `None` for a claimant, whose reads nobody can have overwritten.
-    reads: Option<(&'a ReadSet, Timestamp)>,
+    pub(super) reads: Option<(&'a ReadSet, Timestamp)>,
+    /// Present if a written table has an index.
+    pub(super) derivation: Option<Derivation<'a>>,
+    pub(super) terms: &'a Terms,
+    /// Its own claims, which do not stand in its way.
+    pub(super) ticket: Option<Ticket>,
+    /// Whether it has been promised success, and so may pass the memory limit.
+    pub(super) promised: bool,
+}
+
+/// Each table's share of some changes.
+#[inline(always)]
+pub(super) fn by_table<'a>(
+    tables: &'a [Arc<TableState>],
+    changes: &'a [Change<'a>],
+) -> impl Iterator<Item = (&'a Arc<TableState>, &'a [Change<'a>])> {
+    let runs = changes.chunk_by(|a, b| a.table == b.table);
+    runs.map(move |changes| (TableIndex(changes[0].table).of(tables), changes))
+}
+
+/// Adds the rows of `changes` to a record.
+pub(super) fn encode_rows(
+    record: &mut Payload,
+    tables: &[Arc<TableState>],
+    changes: &[Change<'_>],
+) -> Result<()> {
+    changes.iter().try_for_each(|change| {
+        let (table, (key, value)) = (TableIndex(change.table).of(tables), change.row());
+        record.add_row(table.id, key, value).map_err(|_| table.refused(Refusal::OutOfMemory))
+    })
 }
 
 impl Txn {
     /// Commits. The transaction must be dropped afterwards, whatever the outcome.
     #[inline]
     pub(crate) fn commit(&mut self) -> Result<Timestamp> {
-        let Some(receipt) = self.install()? else {
-            return self.settle_reads();
-        };
-        self.end_turn();
-        self.session.host().journal.await_commit(self.session.store(), receipt)
+        match self.install() {
+            Ok(Some(receipt)) => {
+                self.session.count(Counter::Commits);
+                self.end_turn();
+                receipt.redeem(self.session.host(), self.session.store())
+            }
+            Ok(None) => self.terms.ensure_in_time().and_then(|()| self.settle_reads()),
+            Err(error) => Err(self.note_failure(error)),
+        }
+    }
+
+    #[cold]
+    pub(super) fn note_failure(&mut self, error: Error) -> Error {
+        match &error {
+            Error::Conflict(conflict) => {
+                self.session.count(Counter::Conflicts);
+                self.session.host().contention.record(conflict);
+                error
+            }
+            // It tells of another row, as a read would.
+            Error::Duplicate(_) => {
+                self.settle(self.session.reader_at_present().time()).err().unwrap_or(error)
+            }
+            _ => error,
+        }
     }
 
     /// Ends a transaction that writes nothing. It read one consistent state and takes its place in
-    /// the order there, but what it read must not get out before it is durable.
+    /// the order there.
     pub(crate) fn settle_reads(&mut self) -> Result<Timestamp> {
-        let time = if self.claims {
+        self.settle(if self.claims {
             self.session.reader_at_present().time()
         } else {
             self.session.snapshot()
-        };
+        })
+    }
+
+    /// Waits until what was read at `time` may get out, which is when it is durable.
+    fn settle(&mut self, time: Timestamp) -> Result<Timestamp> {
         self.end_turn();
         if self.terms.durability == Durability::Synced {
             self.session.host().journal.await_visible(self.session.store(), time)?;
@@ -115,89 +108,207 @@ impl Txn {
 
     /// `None` if there is nothing to write.
     fn install(&mut self) -> Result<Option<Receipt>> {
-        let workspace =
-            self.workspace.as_deref_mut().expect("the transaction has not been dropped");
-        let (tables, reads) = (&**workspace.tables.get_mut(), workspace.reads.get_mut());
-        let changes = workspace.writes.finish(tables);
-        if changes.is_empty() {
-            return Ok(None);
+        let Workspace { tables, writes, record, .. } =
+            self.workspace.as_deref_mut().expect("it has not been dropped");
+        let changes = writes.finish(tables);
+        let Some(first) = changes.first() else { return Ok(None) };
+        // The entries of an index that is being built are the only rows that are not logged.
+        let journal = &self.session.host().journal;
+        let logged =
+            journal.storage().is_some() && tables.get(TableIndex(first.table)).indexed.is_none();
+        if logged {
+            journal.log()?;
+            record.start_rows();
+            encode_rows(record, &tables.all(), changes)?;
+            record.close();
         }
-        let reads = (!self.claims).then_some((&*reads, self.session.snapshot()));
-        let footprint = Footprint { changes, tables, reads };
-        let (mut committer, engine) = self.session.committer();
-        let mut logged = engine
-            .journal
-            .log()?
-            .map(|log| footprint.encode(log, &mut workspace.record, &self.terms))
-            .transpose()?;
+        self.persist(|footprint, batch, engine, record| {
+            footprint.attempt(batch, engine, logged.then_some(record))
+        })
+        .map(Some)
+    }
+
+    /// Makes attempts with the transaction's finished writes until one is not merely set back.
+    #[inline(always)]
+    pub(super) fn persist<T>(
+        &mut self,
+        mut attempt: impl for<'b> FnMut(
+            &Footprint<'b>,
+            &mut Batch<'b>,
+            &Engine,
+            &mut Payload,
+        ) -> Result<T, Setback>,
+    ) -> Result<T> {
+        let Workspace { tables, reads, writes, derived, record, .. } =
+            self.workspace.as_deref_mut().expect("it has not been dropped");
+        let changes = writes.finished();
+        let reads = (!self.claims).then_some((&*reads.get_mut(), self.session.snapshot()));
+        let (mut stale, mut indexed) =
+            (0, by_table(&tables.all(), changes).any(|(table, _)| table.has_indexes()));
         loop {
-            match committer.attempt(|batch| footprint.attempt(batch, engine, logged.as_mut())) {
-                Ok(receipt) => return Ok(Some(receipt)),
-                Err(setback) => setback.overcome(engine)?,
+            let mut derivation = None;
+            if indexed {
+                let session = &self.session;
+                let (claims, deadline) = (&session.host().claims, self.terms.deadline);
+                if stale == OPTIMISTIC_DERIVATIONS && self.turn.is_none() && self.prepared.is_none()
+                {
+                    self.turn = Some(claims.take_turn(deadline)?);
+                }
+                if let Some(turn) = self.turn {
+                    for (table, changes) in
+                        by_table(&tables.all(), changes).filter(|(table, _)| table.has_indexes())
+                    {
+                        let mut keys = changes.iter().map(|change| Bound::Included(change.key()));
+                        keys.try_for_each(|key| {
+                            claims.claim(session.store(), turn, table, (key, key), deadline)
+                        })?;
+                    }
+                }
+                let at_snapshot = stale == 0 && self.turn.is_none();
+                let reader =
+                    if at_snapshot { session.reader() } else { session.reader_at_present() };
+                match derived.get_or_insert_default().derive(reader, tables, changes) {
+                    Ok(derived) => derivation = Some(derived),
+                    // Only the present can refuse it, and only if it would have done the same then.
+                    Err(_) if at_snapshot => {
+                        stale += 1;
+                        continue;
+                    }
+                    Err(error) => {
+                        reads.map_or(Ok(false), |(reads, snapshot)| {
+                            reads.validate(&tables.all(), snapshot, reader)
+                        })?;
+                        return Err(error);
+                    }
+                }
             }
+            let (ticket, promised) = (self.prepared.or(self.turn), self.prepared.is_some());
+            let footprint = Footprint {
+                changes,
+                tables: &tables.all(),
+                reads,
+                derivation,
+                terms: &self.terms,
+                ticket,
+                promised,
+            };
+            let (mut committer, engine) = self.session.committer();
+            match committer.attempt(|batch| attempt(&footprint, batch, engine, record)) {
+                Ok(output) => return Ok(output),
+                Err(Setback::Stale) => (stale, indexed) = (stale + 1, true),
+                Err(setback) => setback.overcome(engine, self.terms.deadline)?,
+            }
+            self.terms.ensure_in_time()?;
         }
     }
 }
 
 impl<'a> Footprint<'a> {
     #[inline(always)]
-    fn by_table(&self) -> impl Iterator<Item = (&'a Arc<TableState>, &'a [Change<'a>])> {
-        let tables = self.tables;
-        let runs = self.changes.chunk_by(|a, b| a.table == b.table);
-        runs.map(move |changes| (TableIndex(changes[0].table).of(tables), changes))
+    fn derived_changes(&self) -> &'a [Change<'a>] {
+        self.derivation.map_or(&[], |derivation| derivation.changes)
     }
 
-    /// Makes the log record before any page is latched.
-    fn encode<'l>(
-        &self,
-        log: &'l Log,
-        record: &'l mut Payload,
-        terms: &Terms,
-    ) -> Result<Logged<'l>> {
-        record.start_rows();
-        for change in self.changes {
-            let (table, (key, value)) = (TableIndex(change.table).of(self.tables), change.row());
-            record
-                .add_row(table.id, key, value)
-                .map_err(|_| table.refused(Refusal::OutOfMemory))?;
-        }
-        record.close();
-        Ok(Logged { log, record, durability: terms.durability })
-    }
-
+    /// One attempt to commit.
     #[inline(always)]
-    fn attempt<'s>(
+    pub(super) fn attempt(
         &self,
-        batch: &mut Batch<'s>,
+        batch: &mut Batch<'a>,
         engine: &Engine,
-        logged: Option<&mut Logged<'_>>,
-    ) -> Result<Receipt, Setback>
-    where
-        'a: 's,
-    {
-        for (table, changes) in self.by_table() {
+        record: Option<&mut Payload>,
+    ) -> Result<Receipt, Setback> {
+        batch.set_deadline(self.terms.deadline);
+        for (table, changes) in by_table(self.tables, self.changes) {
             batch.stage(&table.tree, changes).map_err(|refusal| table.refused(refusal))?;
         }
-        let receipt = decide(batch, logged, |present| self.validate(present, engine))?;
+        if self.derivation.is_some() || batch.store().memory_limit().is_some() {
+            self.stage_extras(batch)?;
+        }
+        let event =
+            engine.hub.version().map(|version| self.capture(batch, engine, version)).transpose()?;
+        let mut by_item = false;
+        let decided = decide(batch, engine, self.terms, Trace { record, event }, |present| {
+            by_item = true;
+            by_item = self.validate(present)?;
+            self.ensure_writable(present, engine)
+        });
+        batch.count(if by_item { Counter::ValidationsByItem } else { Counter::ValidationsByPage });
+        let receipt = decided?;
         batch.install();
         Ok(receipt)
     }
 
-    #[inline(always)]
-    fn validate(&self, present: Reader<'_>, engine: &Engine) -> Result<(), Setback> {
-        // With no commit in between, there is nothing to check against.
-        if let Some((reads, snapshot)) = self.reads
-            && present.time() != snapshot
-        {
-            reads.validate(self.tables, snapshot, present)?;
+    /// Stages the index changes, and holds all that is staged to the memory limit.
+    #[inline(never)]
+    fn stage_extras(&self, batch: &mut Batch<'a>) -> Result<(), Setback> {
+        for (entries, changes) in by_table(self.tables, self.derived_changes()) {
+            batch.stage(&entries.tree, changes).map_err(|refusal| match refusal {
+                Refusal::Dropped => Setback::Stale,
+                refusal => entries.refused(refusal).into(),
+            })?;
         }
-        for (table, changes) in self.by_table() {
+        if let Some(insert) =
+            self.changes.iter().find(|change| change.row().1.is_some()).filter(|_| !self.promised)
+        {
+            batch
+                .ensure_room()
+                .map_err(|refusal| TableIndex(insert.table).of(self.tables).refused(refusal))?;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn capture(
+        &self,
+        batch: &Batch<'_>,
+        engine: &Engine,
+        version: HubVersion,
+    ) -> Result<(HubVersion, Box<Event>)> {
+        let mut event = Box::<Event>::default();
+        for (table, changes) in by_table(self.tables, self.changes) {
+            if table.indexed.is_none() && engine.hub.is_watched(table) {
+                event.capture(batch, table, changes)?;
+            }
+        }
+        Ok((version, event))
+    }
+
+    /// Checks the reads, and returns whether that took a look at items.
+    #[inline(always)]
+    pub(super) fn validate(&self, present: Reader<'_>) -> Result<bool, Setback> {
+        let by_item = self.reads.map_or(Ok(false), |(reads, snapshot)| {
+            reads.validate(self.tables, snapshot, present)
+        })?;
+        for (table, changes) in by_table(self.tables, self.changes) {
             present.ensure_exists(&table.tree).map_err(|refusal| table.refused(refusal))?;
-            if self.reads.is_some()
-                && present.store().is_claimed(&table.tree)
-                && let Some((blocker, key)) = engine.claims.on_changes(table, changes)
+            let position = TableIndex(changes[0].table);
+            if table.indexes.version()
+                != self
+                    .derivation
+                    .map_or(IndexVersion::NO_INDEXES, |derived| derived.version(position))
             {
-                return Err(Setback::blocked(blocker, table, Some(key)));
+                return Err(Setback::Stale);
+            }
+        }
+        match self.derivation {
+            Some(derived)
+                if derived.reads.validate(self.tables, derived.read_at, present).is_err() =>
+            {
+                Err(Setback::Stale)
+            }
+            _ => Ok(by_item),
+        }
+    }
+
+    #[inline(always)]
+    fn ensure_writable(&self, present: Reader<'_>, engine: &Engine) -> Result<(), Setback> {
+        for changes in [self.changes, self.derived_changes()] {
+            for (table, changes) in by_table(self.tables, changes) {
+                if present.store().is_claimed(&table.tree)
+                    && let Some(blocker) = engine.claims.on_changes(self.ticket, table, changes)
+                {
+                    return Err(blocker.into());
+                }
             }
         }
         Ok(())

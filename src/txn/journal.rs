@@ -21,15 +21,6 @@ pub(super) struct Place<'a> {
     durability: Durability,
 }
 
-/// A commit that has been installed.
-#[derive(Clone, Copy)]
-#[must_use]
-pub(super) struct Receipt {
-    pub(super) committed: Timestamp,
-    /// Whether it must not return before the log has been synced.
-    pub(super) awaits_sync: bool,
-}
-
 impl Journal {
     pub(crate) fn attach(&self, storage: Storage) {
         assert!(self.0.set(storage).is_ok(), "a database is opened once");
@@ -45,18 +36,15 @@ impl Journal {
         self.0.get().map(Storage::log).transpose()
     }
 
-    /// Waits until a commit is as durable as it asked to be, and shows it to snapshots.
-    #[inline(always)]
-    pub(super) fn await_commit(&self, store: &Store, receipt: Receipt) -> Result<Timestamp> {
-        if receipt.awaits_sync
-            && let Some(log) = self.log()?
-        {
-            log.await_commit(receipt.committed)?;
-            if !store.is_visible(receipt.committed) {
+    /// Waits until a commit's record has been synced, and shows it to snapshots.
+    pub(super) fn await_commit(&self, store: &Store, committed: Timestamp) -> Result<Timestamp> {
+        if let Some(log) = self.log()? {
+            log.await_commit(committed)?;
+            if !store.is_visible(committed) {
                 release_snapshots(&log.lock(), store, log.synced());
             }
         }
-        Ok(receipt.committed)
+        Ok(committed)
     }
 
     /// Waits until the state at `time` may be shown, which is when new snapshots would show it.

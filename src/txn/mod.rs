@@ -7,22 +7,42 @@
 mod catalog;
 mod claims;
 mod commit;
+mod contention;
+mod decide;
+mod derived;
+mod hub;
+mod index;
+mod index_build;
+mod index_scan;
 mod journal;
+mod prepared;
 mod read_set;
 mod scan;
 mod state;
+mod table_list;
 mod write_set;
 
 use std::ops::Bound;
+use std::sync::Arc;
+use std::time::Instant;
 
+pub(crate) use catalog::describe_with;
 pub(crate) use catalog::{Catalog, TableId, TableState, drop_table, open_table};
+pub(crate) use claims::Holder;
+pub(crate) use hub::{Event, Hub, Subscriber};
+pub(crate) use index::{Entries, EntryShape, IndexDefinition, IndexState};
+pub(crate) use index_build::{build_index, drop_index};
+pub(crate) use index_scan::IndexScan;
+pub(crate) use prepared::{resolve, restore};
 pub(crate) use scan::{Scan, Source};
 pub(crate) use state::Txn;
+pub(crate) use write_set::Mark;
 
 use claims::Claims;
+use contention::Contention;
 use journal::Journal;
 
-use crate::{Durability, Options};
+use crate::{Durability, Error, Options, Result};
 
 pub(crate) const MAX_KEY_BYTES: usize = 4 << 10;
 pub(crate) const MAX_VALUE_BYTES: usize = 1 << 30;
@@ -38,6 +58,10 @@ pub(crate) struct KeyRange {
 }
 
 impl KeyRange {
+    const ALL: Self = Self { lower: Bound::Unbounded, upper: Bound::Unbounded };
+    const NONE: Self =
+        Self { lower: Bound::Unbounded, upper: Bound::Excluded(KeyBuffer::new_const()) };
+
     /// The keys that start with `prefix`.
     pub(crate) fn with_prefix(prefix: &[u8]) -> Self {
         let upper =
@@ -68,6 +92,18 @@ fn borrowed(bound: &Bound<KeyBuffer>) -> Bound<&[u8]> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Terms {
     pub(crate) durability: Durability,
+    pub(crate) deadline: Option<Instant>,
+}
+
+impl Terms {
+    #[inline(always)]
+    pub(crate) fn ensure_in_time(&self) -> Result<()> {
+        if self.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            Err(Error::late())
+        } else {
+            Ok(())
+        }
+    }
 }
 
 /// What all transactions of a database share, besides its store.
@@ -77,6 +113,9 @@ pub(crate) struct Engine {
     /// The defaults.
     pub(crate) terms: Terms,
     claims: Claims,
+    /// Feeds hold it too, and may outlive the engine.
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) contention: Contention,
 }
 
 impl Engine {
@@ -84,8 +123,16 @@ impl Engine {
         Self {
             catalog: Catalog::new(),
             journal: Journal::default(),
-            terms: Terms { durability: options.durability },
+            terms: Terms { durability: options.durability, deadline: None },
             claims: Claims::new(options.claim_timeout),
+            hub: Arc::default(),
+            contention: Contention::default(),
         }
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        self.hub.close();
     }
 }

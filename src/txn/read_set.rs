@@ -3,7 +3,8 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::state::TableIndex;
+use super::claims::ClaimSet;
+use super::table_list::TableIndex;
 use super::{KeyBuffer, KeyRange, TableState};
 use crate::store::{self, Direction, Reader, Spot, Tag};
 use crate::{Error, Result, Timestamp};
@@ -91,36 +92,60 @@ impl ReadSet {
     }
 
     /// Fails if a commit after `snapshot`, up to the time of `present`, wrote anything in the set.
-    #[inline]
+    /// Otherwise says whether it had to look at items, because a page had changed.
+    #[inline(always)]
     pub(super) fn validate(
         &self,
         tables: &[Arc<TableState>],
         snapshot: Timestamp,
         present: Reader<'_>,
-    ) -> Result<()> {
-        let mut exists = None;
+    ) -> Result<bool> {
+        // With no commit in between, there is nothing to check against.
+        if present.time() == snapshot { Ok(false) } else { self.check(tables, snapshot, present) }
+    }
+
+    fn check(
+        &self,
+        tables: &[Arc<TableState>],
+        snapshot: Timestamp,
+        present: Reader<'_>,
+    ) -> Result<bool> {
+        let (mut exists, mut by_item) = (None, false);
         for read in &self.keys {
             let table = read.table.of(tables);
             let refused = |refusal| table.refused(refusal);
             if exists.replace(read.table) != Some(read.table) {
                 present.ensure_exists(&table.tree).map_err(refused)?;
             }
-            if present.page_changed(read.spot.page, snapshot)
-                && present
+            if present.page_changed(read.spot.page, snapshot) {
+                by_item = true;
+                if present
                     .key_written(&table.tree, self.key(read), read.tag, snapshot)
                     .map_err(refused)?
-            {
-                return Err(Error::conflict(table, self.key(read)));
+                {
+                    return Err(Error::conflict(table, self.key(read)));
+                }
             }
         }
         for (table, range) in &self.ranges {
             let table = table.of(tables);
-            let written = present.first_written(&table.tree, range.bounds(), snapshot);
-            if let Some(key) = written.map_err(|refusal| table.refused(refusal))? {
-                return Err(Error::conflict(table, key));
-            }
+            let written = present
+                .first_written(&table.tree, range.bounds(), snapshot)
+                .map_err(|refusal| table.refused(refusal))?;
+            by_item |= written.page_changed;
+            written.key.map_or(Ok(()), |key| Err(Error::conflict(table, key)))?;
         }
-        Ok(())
+        Ok(by_item)
+    }
+
+    /// Adds everything in the set to `claims`.
+    pub(super) fn claim(&self, tables: &[Arc<TableState>], claims: &mut ClaimSet) {
+        for read in &self.keys {
+            claims.of(read.table.of(tables)).read_keys.insert(self.key(read).into());
+        }
+        for (table, range) in &self.ranges {
+            claims.of(table.of(tables)).read_ranges.push(range.clone());
+        }
     }
 
     #[inline(always)]

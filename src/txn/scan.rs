@@ -4,11 +4,11 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use super::read_set::ScanId;
-use super::state::TableIndex;
-use super::write_set::{Mark, OwnRow};
+use super::table_list::TableIndex;
+use super::write_set::{Mark, OwnRow, WriteSet};
 use super::{Engine, KeyRange, TableState, Txn, borrowed};
 use crate::store::{Cursor, Direction, Reader, Reading, Session, Tag};
-use crate::{Error, Result};
+use crate::{Error, Result, Timestamp};
 
 /// Something to read from: a snapshot or a read-write transaction.
 pub(crate) trait Source {
@@ -83,7 +83,8 @@ struct End<'a> {
 /// A double-ended scan of a range. It covers only as much of the range as it has returned.
 pub(crate) struct Scan<'a, 't, S> {
     source: &'a S,
-    reader: Reader<'a>,
+    /// An error is reported by the first step.
+    reader: Result<Reader<'a>>,
     pub(crate) table: &'t Arc<TableState>,
     range: KeyRange,
     /// The transaction's writes to merge in, if it has any in this table.
@@ -118,18 +119,20 @@ fn next_stored<'a>(
 impl<'a, 't, S: Source> Scan<'a, 't, S> {
     #[inline]
     pub(crate) fn new(source: &'a S, table: &'t Arc<TableState>, range: KeyRange) -> Self {
-        let (mut reader, mut own_writes) = (source.reader(), None);
-        // A foreign table is reported by the first step, and must not be touched before.
-        if let Some(txn) = source.txn()
-            && source.engine().catalog.ensure_owns(table).is_ok()
-        {
-            let workspace = txn.workspace();
-            let index = workspace.index(table);
-            reader = txn.reader_for(table, &range);
-            own_writes =
-                workspace.writes.sort_keys(index).then(|| (index, workspace.writes.mark()));
-        }
+        let mut own_writes = None;
+        let reader = source.engine().catalog.ensure_owns(table).and_then(|()| {
+            let Some(txn) = source.txn() else { return Ok(source.reader()) };
+            let (index, writes) =
+                (txn.workspace().tables.index(table), txn.workspace().own_rows(table));
+            own_writes = writes.sort_keys(index).then(|| (index, writes.mark()));
+            txn.reader_for(table, &range)
+        });
         Self { source, reader, table, range, own_writes, ends: Default::default(), finished: false }
+    }
+
+    /// The timestamp that it reads at, unless it cannot read at all.
+    pub(super) fn time(&self) -> Timestamp {
+        self.reader.as_ref().map_or(Timestamp::NEVER, |reader| reader.time())
     }
 
     /// The next row from one end. An error ends the scan.
@@ -149,9 +152,12 @@ impl<'a, 't, S: Source> Scan<'a, 't, S> {
         let (start, limit) = course(&self.range, direction);
         let limit = other.passed.map_or(limit, Bound::Excluded);
         let row = match (self.source.txn(), self.own_writes) {
-            (Some(txn), Some(own_writes)) => {
-                end.next_merged(txn, own_writes, direction, (start, limit))
-            }
+            (Some(txn), Some(own_writes)) => end.next_merged(
+                txn.workspace().own_rows(self.table),
+                own_writes,
+                direction,
+                (start, limit),
+            ),
             _ => next_stored(end.cursor.as_mut()?, direction, limit),
         };
         if let (Some(txn), Some(scan)) = (self.source.txn(), end.recorded) {
@@ -167,11 +173,9 @@ impl<'a, 't, S: Source> Scan<'a, 't, S> {
 
     fn open(&mut self, direction: Direction) -> Option<Error> {
         let table = self.table;
-        let cursor = self.source.engine().catalog.ensure_owns(table).and_then(|()| {
+        let cursor = self.reader.clone().and_then(|reader| {
             let start = course(&self.range, direction).0;
-            self.reader
-                .cursor(&table.tree, start, direction)
-                .map_err(|refusal| table.refused(refusal))
+            reader.cursor(&table.tree, start, direction).map_err(|refusal| table.refused(refusal))
         });
         let end = &mut self.ends[direction as usize];
         match cursor {
@@ -183,7 +187,10 @@ impl<'a, 't, S: Source> Scan<'a, 't, S> {
         }
         if let Some(workspace) = self.source.txn().map(Txn::workspace) {
             end.recorded = Some(
-                workspace.reads.borrow_mut().add_scan(workspace.index(table), self.range.clone()),
+                workspace
+                    .reads
+                    .borrow_mut()
+                    .add_scan(workspace.tables.index(table), self.range.clone()),
             );
         }
         None
@@ -193,7 +200,7 @@ impl<'a, 't, S: Source> Scan<'a, 't, S> {
 impl<'a> End<'a> {
     fn next_merged(
         &mut self,
-        txn: &'a Txn,
+        writes: &'a WriteSet,
         (table, mark): (TableIndex, Mark),
         direction: Direction,
         (start, limit): (Bound<&[u8]>, Bound<&[u8]>),
@@ -204,9 +211,9 @@ impl<'a> End<'a> {
             // The other end may have come closer since these were looked for.
             let stored = self.stored.get_or_insert_with(|| next_stored(cursor, direction, limit));
             let stored = stored.filter(|&(key, _)| direction.reaches(key, limit));
-            let own = self.own.get_or_insert_with(|| {
-                txn.workspace().writes.next_row(table, direction, (start, limit), mark)
-            });
+            let own = self
+                .own
+                .get_or_insert_with(|| writes.next_row(table, direction, (start, limit), mark));
             let own = own.filter(|&(key, _)| direction.reaches(key, limit));
             let order = match (stored, own) {
                 (Some((stored, _)), Some((own, _))) => direction.order(stored, own),

@@ -1,48 +1,40 @@
 //! A running read-write transaction.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Bound;
 use std::sync::Arc;
 
+use super::claims::Ticket;
+use super::derived::Derived;
 use super::read_set::ReadSet;
-use super::write_set::WriteSet;
+use super::table_list::{TableIndex, TableList};
+use super::write_set::{Mark, WriteSet};
 use super::{Engine, KeyRange, Scan, Source, TableState, Terms};
 use crate::durable::Payload;
-use crate::store::{ChangeList, Direction, Found, Owner, Reader, Session, Tag, Writing};
+use crate::store::{
+    ChangeList, Counter, Direction, Found, Owner, Reader, Refusal, Session, Tag, Writing,
+};
 use crate::{Result, Timestamp};
 
-/// The most table handles that a workspace keeps for the next transaction.
-const KEPT_TABLES: usize = 16;
 /// A transaction's first reads are the likeliest to be followed by a write of the same row.
 const READS_BEFORE_WRITES: usize = 2;
-
-/// A table's position in one workspace.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub(super) struct TableIndex(pub(super) u32);
-
-impl TableIndex {
-    #[inline(always)]
-    pub(super) fn position(self) -> usize {
-        self.0 as usize
-    }
-
-    #[inline(always)]
-    pub(super) fn of(self, tables: &[Arc<TableState>]) -> &Arc<TableState> {
-        &tables[self.position()]
-    }
-}
 
 /// A transaction's buffers. The thread's next one reuses them, so most allocate nothing.
 #[derive(Default)]
 pub(super) struct Workspace {
-    /// Kept across transactions, because counting a reference writes a line that all threads read.
-    pub(super) tables: RefCell<Vec<Arc<TableState>>>,
-    /// The address of the table that was used last.
-    last_table: Cell<(usize, TableIndex)>,
+    pub(super) tables: TableList,
     pub(super) reads: RefCell<ReadSet>,
     pub(super) writes: WriteSet,
     /// The values that a claimant has read.
     copies: ChangeList,
     pub(super) record: Payload,
+    /// The bytes of the writes, counted only under a memory limit.
+    held: Cell<u64>,
+    /// Index entries of rows that the transaction has written, for its own scans to consider.
+    pub(super) candidates: WriteSet,
+    /// For each index with candidates: the writes covered, and whether any was to its table.
+    pub(super) candidates_cover: RefCell<Vec<(TableIndex, Mark, bool)>>,
+    pub(super) derived: Option<Box<Derived>>,
 }
 
 thread_local! {
@@ -50,23 +42,10 @@ thread_local! {
 }
 
 impl Workspace {
+    /// The transaction's own version of `table`.
     #[inline(always)]
-    pub(super) fn index(&self, table: &Arc<TableState>) -> TableIndex {
-        match self.last_table.get() {
-            (address, index) if address == Arc::as_ptr(table).addr() => index,
-            _ => self.find_or_add(table),
-        }
-    }
-
-    fn find_or_add(&self, table: &Arc<TableState>) -> TableIndex {
-        let mut tables = self.tables.borrow_mut();
-        let position =
-            tables.iter().rposition(|known| Arc::ptr_eq(known, table)).unwrap_or_else(|| {
-                tables.push(Arc::clone(table));
-                tables.len() - 1
-            });
-        self.last_table.set((Arc::as_ptr(table).addr(), TableIndex(position as u32)));
-        TableIndex(position as u32)
+    pub(super) fn own_rows(&self, table: &TableState) -> &WriteSet {
+        if table.indexed.is_some() { &self.candidates } else { &self.writes }
     }
 
     #[inline(always)]
@@ -74,9 +53,14 @@ impl Workspace {
         self.reads.get_mut().clear();
         self.writes.clear();
         self.record.shrink();
-        if self.tables.get_mut().len() > KEPT_TABLES {
-            *self.tables.get_mut() = Vec::new();
-            self.last_table.take();
+        self.held.set(0);
+        let forgot_tables = self.tables.trim();
+        if let Some(derived) = &mut self.derived {
+            derived.clear(forgot_tables);
+        }
+        if !self.candidates_cover.get_mut().is_empty() {
+            self.candidates_cover.get_mut().clear();
+            self.candidates.clear();
         }
     }
 }
@@ -88,8 +72,14 @@ pub(crate) struct Txn {
     /// Present until the transaction is dropped.
     pub(super) workspace: Option<Box<Workspace>>,
     pub(super) terms: Terms,
-    /// Whether it is this transaction's turn to claim what it reads.
+    /// Present while it is this transaction's turn not to lose.
+    pub(super) turn: Option<Ticket>,
+    /// Whether it has had the turn from its start, and so claims all that it reads.
     pub(super) claims: bool,
+    /// The prepared transaction that it is or stands for.
+    pub(super) prepared: Option<Ticket>,
+    /// Whether the claims of `prepared` go when it does.
+    pub(super) enrolled: bool,
 }
 
 impl Txn {
@@ -97,23 +87,31 @@ impl Txn {
     pub(crate) fn begin(owner: &Owner<Engine>, terms: Terms) -> Self {
         let session = owner.begin();
         let workspace = Some(SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default());
-        Self { session, workspace, terms, claims: false }
+        Self {
+            session,
+            workspace,
+            terms,
+            turn: None,
+            claims: false,
+            prepared: None,
+            enrolled: false,
+        }
     }
 
     /// Begins a transaction that cannot conflict, once it is the caller's turn.
     #[cold]
     pub(crate) fn begin_claiming(owner: &Owner<Engine>, terms: Terms) -> Result<Self> {
-        owner.host().claims.take_turn()?;
+        let turn = owner.host().claims.take_turn(terms.deadline)?;
         let mut txn = Self::begin(owner, terms);
-        txn.claims = true;
+        (txn.turn, txn.claims) = (Some(turn), true);
         Ok(txn)
     }
 
     /// Gives up the claims, if it has any.
     #[inline(always)]
     pub(super) fn end_turn(&mut self) {
-        if std::mem::take(&mut self.claims) {
-            self.engine().claims.end_turn(self.session.store());
+        if let Some(turn) = self.turn.take() {
+            self.engine().claims.release(self.session.store(), turn);
             self.workspace
                 .iter_mut()
                 .for_each(|workspace| workspace.copies = ChangeList::default());
@@ -141,7 +139,7 @@ impl Txn {
         tag: Tag,
     ) -> Result<Option<&[u8]>> {
         let (store, copies) = (self.session.store(), &self.workspace().copies);
-        self.engine().claims.claim_key(store, table, key);
+        self.claim(table, (Bound::Included(key), Bound::Included(key)))?;
         let copied = self.session.peek_present(|present| {
             copies.push(store, 0, (&[], present.get(&table.tree, key, tag)?.value), tag, None)
         });
@@ -149,14 +147,23 @@ impl Txn {
         Ok(copies.all().last().and_then(|copy| copy.row().1))
     }
 
+    #[cold]
+    fn claim(&self, table: &Arc<TableState>, bounds: (Bound<&[u8]>, Bound<&[u8]>)) -> Result<()> {
+        let turn = self.turn.expect("a claimant has the turn");
+        self.engine().claims.claim(self.session.store(), turn, table, bounds, self.terms.deadline)
+    }
+
     /// The reader for a scan of `range`.
     #[inline]
-    pub(super) fn reader_for(&self, table: &Arc<TableState>, range: &KeyRange) -> Reader<'_> {
+    pub(super) fn reader_for(
+        &self,
+        table: &Arc<TableState>,
+        range: &KeyRange,
+    ) -> Result<Reader<'_>> {
         if !self.claims {
-            return self.session.reader();
+            return Ok(self.session.reader());
         }
-        self.engine().claims.claim_range(self.session.store(), table, range);
-        self.session.reader_at_present()
+        self.claim(table, range.bounds()).map(|()| self.session.reader_at_present())
     }
 
     #[inline(always)]
@@ -186,9 +193,78 @@ impl Txn {
         let refused = |refusal| table.refused(refusal);
         self.session.reader().ensure_exists(&table.tree).map_err(refused)?;
         let workspace = self.workspace();
-        let (index, tag) = (workspace.index(table), Tag::of(key));
+        if let (Some(value), Some(_)) = (value, self.session.store().memory_limit()) {
+            self.admit(key.len() + value.len()).map_err(refused)?;
+        }
+        let (index, tag) = (workspace.tables.index(table), Tag::of(key));
         let spot = workspace.reads.borrow().recent_spot(index, key, tag);
         workspace.writes.add(self.session.store(), index, (key, value), tag, spot).map_err(refused)
+    }
+
+    /// Refuses a write early if the transaction could never fit in the memory limit.
+    #[cold]
+    fn admit(&self, bytes: usize) -> Result<(), Refusal> {
+        let held = &self.workspace().held;
+        if self.prepared.is_none() {
+            self.session.store().admit(held.get(), bytes)?;
+        }
+        held.set(held.get() + bytes as u64);
+        Ok(())
+    }
+
+    /// Marks the writes so far, for [`Self::undo`].
+    pub(crate) fn mark(&self) -> Mark {
+        self.workspace().writes.mark()
+    }
+
+    /// Takes back the writes since `mark`. What was read since stays read.
+    pub(crate) fn undo(&self, mark: Mark) {
+        self.workspace().writes.undo(mark);
+    }
+
+    pub(super) fn finish_writes(&mut self) {
+        self.workspace
+            .iter_mut()
+            .for_each(|workspace| _ = workspace.writes.finish(&workspace.tables));
+    }
+
+    /// Counts a repeat of a `write` closure.
+    #[cold]
+    pub(crate) fn count_retry(&self) {
+        self.session.count(Counter::Retries);
+        if self.claims {
+            self.session.count(Counter::LastAttempts);
+        }
+    }
+
+    /// Reads `key` as the writes before `mark` left it.
+    pub(super) fn read_before(
+        &self,
+        table: &Arc<TableState>,
+        key: &[u8],
+        mark: Mark,
+    ) -> Result<Option<&[u8]>> {
+        let index = self.workspace().tables.index(table);
+        match self.workspace().writes.get_before(index, key, mark) {
+            Some((_, value)) => Ok(value),
+            None => self.read_stored(table, index, key, Tag::of(key)),
+        }
+    }
+
+    #[inline(always)]
+    fn read_stored(
+        &self,
+        table: &Arc<TableState>,
+        index: TableIndex,
+        key: &[u8],
+        tag: Tag,
+    ) -> Result<Option<&[u8]>> {
+        if self.claims {
+            return self.read_claiming(table, key, tag);
+        }
+        let found =
+            self.reader().get(&table.tree, key, tag).map_err(|refusal| table.refused(refusal))?;
+        Ok(self.note_read(index, key, tag, found))
     }
 
     /// Removes the rows in `range`, or none of them, and returns how many there were.
@@ -222,16 +298,11 @@ impl Source for Txn {
     #[inline]
     fn read(&self, table: &Arc<TableState>, key: &[u8]) -> Result<Option<&[u8]>> {
         let workspace = self.workspace();
-        let (index, tag) = (workspace.index(table), Tag::of(key));
-        if let Some((_, value)) = workspace.writes.get(index, key, tag) {
-            return Ok(value);
+        let (index, tag) = (workspace.tables.index(table), Tag::of(key));
+        match workspace.writes.get(index, key, tag) {
+            Some((_, value)) => Ok(value),
+            None => self.read_stored(table, index, key, tag),
         }
-        if self.claims {
-            return self.read_claiming(table, key, tag);
-        }
-        let found =
-            self.reader().get(&table.tree, key, tag).map_err(|refusal| table.refused(refusal))?;
-        Ok(self.note_read(index, key, tag, found))
     }
 
     fn read_group<'a>(
@@ -241,7 +312,7 @@ impl Source for Txn {
         values: &mut [Option<&'a [u8]>],
     ) -> Result<()> {
         let workspace = self.workspace();
-        let index = workspace.index(table);
+        let index = workspace.tables.index(table);
         if self.claims {
             return keys.iter().zip(values).try_for_each(|(&(key, _), value)| {
                 self.read(table, key).map(|read| *value = read)
@@ -262,6 +333,11 @@ impl Drop for Txn {
     #[inline(always)]
     fn drop(&mut self) {
         self.end_turn();
+        if self.enrolled
+            && let Some(ticket) = self.prepared
+        {
+            self.engine().claims.release(self.session.store(), ticket);
+        }
         if let Some(mut workspace) = self.workspace.take() {
             workspace.clear();
             // This fails only while the thread is exiting.

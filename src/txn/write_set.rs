@@ -8,13 +8,12 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::ops::Bound;
-use std::sync::Arc;
 
 use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 
-use super::state::TableIndex;
-use super::{KeyBuffer, TableState};
+use super::KeyBuffer;
+use super::table_list::{TableIndex, TableList};
 use crate::store::{self, Change, ChangeList, Direction, Refusal, Spot, Store, Tag};
 
 /// Up to this many writes, a look-up goes through the list.
@@ -22,7 +21,11 @@ const UNINDEXED: usize = 32;
 
 /// How many writes had been made at some moment.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Mark(usize);
+pub(crate) struct Mark(usize);
+
+impl Mark {
+    pub(super) const START: Self = Self(0);
+}
 
 /// A key that the transaction wrote, and its value unless it removed it.
 pub(super) type OwnRow<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -94,8 +97,14 @@ impl WriteSet {
         if word.get() & bit == 0 { None } else { self.get_before(table, key, self.mark()) }
     }
 
+    /// The last write of `key` that was made before `mark`.
     #[inline(never)]
-    fn get_before(&self, table: TableIndex, key: &[u8], Mark(mark): Mark) -> Option<OwnRow<'_>> {
+    pub(super) fn get_before(
+        &self,
+        table: TableIndex,
+        key: &[u8],
+        Mark(mark): Mark,
+    ) -> Option<OwnRow<'_>> {
         let writes = self.list.all();
         if mark <= UNINDEXED {
             return writes[..mark]
@@ -175,8 +184,23 @@ impl WriteSet {
     /// The final write of each key, in the order in which a commit must latch them. After this
     /// the set can only be cleared.
     #[inline(always)]
-    pub(super) fn finish(&mut self, tables: &[Arc<TableState>]) -> &[Change<'_>] {
-        self.list.finish(|a, b| TableIndex(a).of(tables).id.cmp(&TableIndex(b).of(tables).id))
+    pub(super) fn finish(&mut self, tables: &TableList) -> &[Change<'_>] {
+        self.list.finish(|a, b| tables.order(a, b))
+    }
+
+    #[inline(always)]
+    pub(super) fn finished(&mut self) -> &[Change<'_>] {
+        self.list.finished()
+    }
+
+    /// The writes to `table` from `mark` on.
+    pub(super) fn rows_since(
+        &self,
+        table: TableIndex,
+        Mark(mark): Mark,
+    ) -> impl Iterator<Item = OwnRow<'_>> {
+        let writes = (mark..self.mark().0).map(|index| self.list.all()[index].clone());
+        writes.filter(move |write| write.table == table.0 && !write.undone).map(|write| write.row())
     }
 
     #[inline(always)]

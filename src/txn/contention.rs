@@ -1,0 +1,44 @@
+//! Finds the keys with the most conflicts, in a fixed amount of memory.
+//!
+//! This is the Misra-Gries summary: a key that is not listed takes a free place or, if there is
+//! none, cancels one conflict of every listed key. So counts are lower bounds, and a key with more
+//! than its share of the places' conflicts is always listed.
+
+use crate::sync::Mutex;
+use crate::{Conflict, ContendedKey};
+
+const PLACES: usize = 16;
+
+#[derive(Default)]
+pub(crate) struct Contention(Mutex<Vec<(Conflict, u64)>>);
+
+impl Contention {
+    #[cold]
+    pub(super) fn record(&self, conflict: &Conflict) {
+        // Losing a count is better than making the losers of a hot key queue here.
+        let Some(mut listed) = self.0.try_lock() else { return };
+        if let Some((_, count)) =
+            listed.iter_mut().find(|(other, _)| other.is_on_same_item(conflict))
+        {
+            *count += 1;
+        } else if listed.len() < PLACES {
+            listed.push((conflict.clone(), 1));
+        } else {
+            listed.retain_mut(|(_, count)| {
+                *count -= 1;
+                *count > 0
+            });
+        }
+    }
+
+    pub(crate) fn ranking(&self) -> Vec<ContendedKey> {
+        let mut listed = self.0.lock().clone();
+        listed.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+        let describe = |(conflict, conflicts): (Conflict, u64)| ContendedKey {
+            table: conflict.table().to_owned(),
+            key: conflict.describe_key(),
+            conflicts,
+        };
+        listed.into_iter().map(describe).collect()
+    }
+}

@@ -1,0 +1,182 @@
+//! Works out how a commit changes its tables' indexes.
+//!
+//! That takes each row's old value, which a blind write has not read. It is read here, and the
+//! user's function runs here, before any page is latched. These reads are validated like the
+//! transaction's own, but if they fail only this work is done again.
+
+use std::sync::Arc;
+
+use super::index::{Entries, IndexList, IndexState, IndexVersion};
+use super::read_set::ReadSet;
+use super::table_list::{TableIndex, TableList};
+use super::{KeyRange, TableState};
+use crate::store::{Change, ChangeList, Direction, Reader, Tag};
+use crate::{Error, Result, Timestamp};
+
+/// Buffers larger than this are not kept for the next transaction.
+const KEPT_BYTES: usize = 16 << 10;
+
+/// The index changes of one commit, and what they rest on.
+#[derive(Default)]
+pub(super) struct Derived {
+    pub(super) changes: ChangeList,
+    pub(super) reads: ReadSet,
+    /// The indexes that each table had. They are kept across transactions, as the tables are.
+    indexes: Vec<(IndexVersion, Option<IndexList>)>,
+    old: Entries,
+    new: Entries,
+}
+
+/// A commit's derived work, ready to be staged and validated.
+#[derive(Clone, Copy)]
+pub(super) struct Derivation<'a> {
+    pub(super) changes: &'a [Change<'a>],
+    pub(super) reads: &'a ReadSet,
+    pub(super) read_at: Timestamp,
+    indexes: &'a [(IndexVersion, Option<IndexList>)],
+}
+
+impl Derivation<'_> {
+    pub(super) fn version(&self, table: TableIndex) -> IndexVersion {
+        self.indexes[table.position()].0
+    }
+}
+
+impl Derived {
+    /// The indexes that `table` has now.
+    fn indexes_of(&mut self, position: usize, table: &TableState) -> Option<IndexList> {
+        if self.indexes.len() <= position {
+            self.indexes.resize(position + 1, Default::default());
+        }
+        let cached = &mut self.indexes[position];
+        if cached.0 != table.indexes.version() {
+            // A list of this thread's own, so that counting references to it shares no cache line.
+            let (version, list) = table.indexes.current();
+            *cached = (version, Some(list.iter().cloned().collect()));
+        }
+        cached.1.clone()
+    }
+
+    /// Derives the index changes for `changes` from the rows that `reader` sees.
+    pub(super) fn derive(
+        &mut self,
+        reader: Reader<'_>,
+        tables: &TableList,
+        changes: &[Change<'_>],
+    ) -> Result<Derivation<'_>> {
+        self.changes.clear();
+        self.reads.clear();
+        for changes in changes.chunk_by(|a, b| a.table == b.table) {
+            let position = TableIndex(changes[0].table);
+            let indexes = self.indexes_of(position.position(), &tables.get(position));
+            for index in indexes.iter().flat_map(|list| list.iter()) {
+                let target = tables.index(&index.entries);
+                self.derive_for(
+                    reader,
+                    (position, &tables.get(position)),
+                    (target, index),
+                    changes,
+                )?;
+            }
+        }
+        let changes = self.changes.finish(|a, b| tables.order(a, b));
+        Ok(Derivation {
+            changes,
+            reads: &self.reads,
+            read_at: reader.time(),
+            indexes: &self.indexes,
+        })
+    }
+
+    fn derive_for(
+        &mut self,
+        reader: Reader<'_>,
+        (position, table): (TableIndex, &TableState),
+        (target, index): (TableIndex, &IndexState),
+        changes: &[Change<'_>],
+    ) -> Result<()> {
+        let start = self.changes.all().len();
+        for change in changes {
+            let (key, value) = change.row();
+            let found = reader
+                .get(&table.tree, key, change.tag)
+                .map_err(|refusal| table.refused(refusal))?;
+            self.reads.add_key(position, key, change.tag, found.spot);
+            index.entries_of(table, key, found.value, &mut self.old)?;
+            index.entries_of(table, key, value, &mut self.new)?;
+            for (entry, value) in difference(&self.old, &self.new) {
+                let added = self.changes.push(
+                    reader.store(),
+                    target.0,
+                    (entry, value),
+                    Tag::of(entry),
+                    None,
+                );
+                added.map_err(|refusal| table.refused(refusal))?;
+            }
+        }
+        if index.definition.unique {
+            let changes = self.changes.all();
+            let rows = changes[start..].iter().map(Change::row).collect();
+            ensure_unique(reader, index, rows, |range| _ = self.reads.add_scan(target, range))?;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(super) fn clear(&mut self, forget_tables: bool) {
+        self.changes.clear();
+        self.reads.clear();
+        if self.old.bytes() + self.new.bytes() > KEPT_BYTES {
+            (self.old, self.new) = Default::default();
+        }
+        if forget_tables {
+            self.indexes = Vec::new();
+        }
+    }
+}
+
+/// An entry to add, with an empty value, or to remove.
+pub(super) type EntryChange<'a> = (&'a [u8], Option<&'a [u8]>);
+
+/// The changes that turn one row's `old` entries into its `new` ones.
+pub(super) fn difference<'a>(
+    old: &'a Entries,
+    new: &'a Entries,
+) -> impl Iterator<Item = EntryChange<'a>> {
+    let removed = old.iter().filter(|entry| !new.contains(entry)).map(|entry| (entry, None));
+    removed
+        .chain(new.iter().filter(|entry| !old.contains(entry)).map(|entry| (entry, Some(&[][..]))))
+}
+
+/// Fails if `changes` would leave two rows with one index key. `note` is told each range read.
+pub(super) fn ensure_unique(
+    reader: Reader<'_>,
+    index: &IndexState,
+    mut changes: smallvec::SmallVec<[EntryChange<'_>; 8]>,
+    mut note: impl FnMut(KeyRange),
+) -> Result<()> {
+    let (shape, entries): (_, &Arc<TableState>) = (index.definition.shape, &index.entries);
+    changes.sort_unstable();
+    for group in changes.chunk_by(|a, b| shape.split(a.0).0 == shape.split(b.0).0) {
+        let mut added = group.iter().filter(|(_, value)| value.is_some()).map(|&(entry, _)| entry);
+        let Some(first) = added.next() else { continue };
+        if let Some(second) = added.next() {
+            return Err(Error::duplicate(index, first, second));
+        }
+        let range = KeyRange::with_prefix(shape.split(first).0);
+        let (lower, upper) = range.bounds();
+        let mut cursor = reader
+            .cursor(&entries.tree, lower, Direction::Forward)
+            .map_err(|refusal| entries.refused(refusal))?;
+        while let Some((stored, value)) =
+            cursor.next().filter(|&(key, _)| Direction::Forward.reaches(key, upper))
+        {
+            if value.is_some() && group.iter().all(|&(entry, _)| entry != stored) {
+                return Err(Error::duplicate(index, stored, first));
+            }
+        }
+        note(range);
+    }
+    Ok(())
+}

@@ -1,0 +1,174 @@
+//! Builds an index while others write, and drops one.
+//!
+//! The entries of a snapshot are sorted and loaded in bulk. Then the lock-check entries tell which
+//! rows have been written since, and those are caught up with. Only the last, short round holds the
+//! table's writers off. No commit knows of the index until it is complete, so one that fails to
+//! build has disturbed nobody.
+
+use std::ops::Bound;
+use std::sync::Arc;
+
+use super::derived::{difference, ensure_unique};
+use super::index::{Entries, IndexDefinition, IndexState};
+use super::{Engine, KeyBuffer, TableState, Terms, Txn};
+use crate::store::{Owner, Reader, Writing};
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::SeqCst;
+use crate::{Durability, Error, Result, Timestamp};
+
+const BATCH_ENTRIES: usize = 4096;
+/// Catching up goes on without holding writers off until this few rows are left, or rounds run out.
+const FEW_ROWS: usize = 1024;
+const ROUNDS: usize = 4;
+/// Entries are never logged, so there is nothing to wait for.
+const TERMS: Terms = Terms { durability: Durability::Buffered, deadline: None };
+
+struct Build<'a> {
+    owner: &'a Owner<Engine>,
+    table: &'a Arc<TableState>,
+    /// Taken once the table has it.
+    index: Option<Arc<IndexState>>,
+}
+
+/// Drops a tree that is not in the catalog, and so not in the log.
+pub(super) fn drop_entries(owner: &Owner<Engine>, index: &IndexState) {
+    owner.begin::<Writing>().committer().0.attempt(|batch| batch.discard_tree(&index.entries.tree));
+}
+
+impl Drop for Build<'_> {
+    fn drop(&mut self) {
+        // The build failed, or the user's function panicked.
+        self.index.iter().for_each(|index| drop_entries(self.owner, index));
+    }
+}
+
+impl Build<'_> {
+    fn apply<'e>(
+        &self,
+        index: &IndexState,
+        changes: impl Iterator<Item = (&'e [u8], Option<&'e [u8]>)>,
+    ) -> Result<()> {
+        let mut changes = changes.peekable();
+        while changes.peek().is_some() {
+            let mut txn = Txn::begin(self.owner, TERMS);
+            changes
+                .by_ref()
+                .take(BATCH_ENTRIES)
+                .try_for_each(|(entry, value)| txn.write(&index.entries, entry, value))?;
+            txn.commit()?;
+        }
+        Ok(())
+    }
+
+    fn load(&self, index: &IndexState, reader: Reader<'_>) -> Result<()> {
+        let (entries, shape) = (index.all_entries(self.table, reader)?, index.definition.shape);
+        let mut neighbours = entries.iter().zip(entries.iter().skip(1));
+        if index.definition.unique
+            && let Some((first, second)) =
+                neighbours.find(|(a, b)| shape.split(a).0 == shape.split(b).0)
+        {
+            return Err(Error::duplicate(index, first, second));
+        }
+        self.apply(index, entries.iter().map(|entry| (entry, Some(&[][..]))))
+    }
+
+    /// Brings the index from the state that `old` sees to the one that `new` sees, and returns how
+    /// many rows differed. A read-write transaction must be open at `old`.
+    fn catch_up(&self, index: &IndexState, old: Reader<'_>, new: Reader<'_>) -> Result<usize> {
+        let table = self.table;
+        let refused = |refusal| table.refused(refusal);
+        let (mut before, mut after) = (Entries::default(), Entries::default());
+        let mut changes: Vec<(KeyBuffer, bool)> = Vec::new();
+        let (mut start, mut rows) = (Bound::Unbounded, 0);
+        while let Some(key) = new
+            .first_written(&table.tree, (start, Bound::Unbounded), old.time())
+            .map_err(refused)?
+            .key
+        {
+            for (reader, entries) in [(old, &mut before), (new, &mut after)] {
+                let found =
+                    reader.get(&table.tree, key, crate::store::Tag::of(key)).map_err(refused)?;
+                index.entries_of(table, key, found.value, entries)?;
+            }
+            changes.extend(
+                difference(&before, &after)
+                    .map(|(entry, value)| (KeyBuffer::from_slice(entry), value.is_some())),
+            );
+            (start, rows) = (Bound::Excluded(key), rows + 1);
+        }
+        let changes = changes.iter().map(|(entry, adds)| (&entry[..], adds.then_some(&[][..])));
+        if index.definition.unique {
+            ensure_unique(
+                self.owner.begin_at_present().reader(),
+                index,
+                changes.clone().collect(),
+                drop,
+            )?;
+        }
+        self.apply(index, changes).map(|()| rows)
+    }
+
+    /// Returns the timestamp from which the index is complete.
+    fn run(&mut self, index: &Arc<IndexState>) -> Result<Timestamp> {
+        let (owner, engine) = (self.owner, self.owner.host());
+        let mut loaded = owner.begin::<Writing>();
+        self.load(index, loaded.reader())?;
+        for _ in 0..ROUNDS {
+            let next = owner.begin::<Writing>();
+            let rows = self.catch_up(index, loaded.reader(), next.reader())?;
+            loaded = next;
+            if rows <= FEW_ROWS {
+                break;
+            }
+        }
+
+        let turn = Txn::begin_claiming(owner, TERMS)?;
+        engine.claims.claim_table(owner.store(), turn.turn.expect("it has the turn"), self.table);
+        self.catch_up(index, loaded.reader(), owner.begin_at_present().reader())?;
+        ensure_name_is_free(self.table, &index.definition.name)?;
+        let present = owner.begin_at_present();
+        index.ready.store(present.snapshot().0, SeqCst);
+        self.table.indexes.edit(|indexes| indexes.push(Arc::clone(index)));
+        self.index = None;
+        let covered = super::prepared::claim_entries_again(owner, self.table);
+        covered.inspect_err(|_| _ = drop_index(owner, self.table, index))?;
+        Ok(present.snapshot())
+    }
+}
+
+fn ensure_name_is_free(table: &TableState, name: &str) -> Result<()> {
+    let (_, indexes) = table.indexes.current();
+    indexes
+        .iter()
+        .find(|index| index.definition.name == name)
+        .map_or(Ok(()), |index| Err(Error::index_exists(index)))
+}
+
+pub(crate) fn build_index(
+    owner: &Owner<Engine>,
+    table: &Arc<TableState>,
+    definition: IndexDefinition,
+) -> Result<Arc<IndexState>> {
+    let (engine, started) = (owner.host(), std::time::Instant::now());
+    engine.catalog.ensure_owns(table)?;
+    ensure_name_is_free(table, &definition.name)?;
+    let entries = engine.catalog.new_index_tree(owner.store(), table, &definition)?;
+    let index =
+        Arc::new(IndexState { definition, entries, ready: AtomicU64::new(Timestamp::NEVER.0) });
+    let ready = Build { owner, table, index: Some(Arc::clone(&index)) }.run(&index)?;
+    tracing::info!(table = ?table.name, index = ?index.definition.name, took = ?started.elapsed(), "index built");
+    // The caller's next snapshot must not be older than the index.
+    engine.journal.await_visible(owner.store(), ready).map(|()| index)
+}
+
+/// Returns whether the table still had the index.
+pub(crate) fn drop_index(
+    owner: &Owner<Engine>,
+    table: &TableState,
+    index: &Arc<IndexState>,
+) -> bool {
+    let removed = table
+        .indexes
+        .edit(|indexes| indexes.extract_if(.., |other| Arc::ptr_eq(other, index)).next());
+    removed.inspect(|index| drop_entries(owner, index)).is_some()
+}

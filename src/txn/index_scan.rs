@@ -1,0 +1,112 @@
+//! Scans of an index, which lead to rows and see the transaction's own writes.
+//!
+//! A transaction's index changes are not known before it commits. So when it reads an index, the
+//! entries of the rows that it has written are merged in as candidates, and every entry is then
+//! checked against its row. Nothing has to be taken back when a write is overwritten or undone.
+
+use std::sync::Arc;
+
+use super::index::{Entries, IndexState};
+use super::write_set::Mark;
+use super::{KeyRange, Scan, Source, TableState, Txn};
+use crate::store::{Direction, Tag};
+use crate::{Error, Result};
+
+pub(crate) struct IndexScan<'a, 't, S> {
+    source: &'a S,
+    pub(crate) table: &'t Arc<TableState>,
+    index: &'t IndexState,
+    /// Its error is taken when it is reported.
+    entries: Result<Scan<'a, 't, S>, Option<Error>>,
+    /// The writes to see, if any are to this table.
+    own_writes: Option<Mark>,
+    scratch: Entries,
+}
+
+impl Txn {
+    /// Makes candidates of the entries of the rows written so far, and says if there are any rows.
+    fn add_candidates(
+        &self,
+        table: &Arc<TableState>,
+        index: &IndexState,
+        scratch: &mut Entries,
+    ) -> Result<bool> {
+        let workspace = self.workspace();
+        let (position, target) =
+            (workspace.tables.index(table), workspace.tables.index(&index.entries));
+        let mut covered = workspace.candidates_cover.borrow_mut();
+        let known = covered.iter().position(|&(other, ..)| other == target).unwrap_or_else(|| {
+            covered.push((target, Mark::START, false));
+            covered.len() - 1
+        });
+        let (_, start, any) = &mut covered[known];
+        for (key, value) in workspace.writes.rows_since(position, *start) {
+            *any = true;
+            index.entries_of(table, key, value, scratch)?;
+            for entry in scratch.iter() {
+                let added = workspace.candidates.add(
+                    self.session.store(),
+                    target,
+                    (entry, Some(&[])),
+                    Tag::of(entry),
+                    None,
+                );
+                added.map_err(|refusal| table.refused(refusal))?;
+            }
+        }
+        *start = workspace.writes.mark();
+        Ok(*any)
+    }
+}
+
+impl<'a, 't, S: Source> IndexScan<'a, 't, S> {
+    pub(crate) fn new(
+        source: &'a S,
+        table: &'t Arc<TableState>,
+        index: &'t IndexState,
+        range: KeyRange,
+    ) -> Self {
+        let (mut scratch, mut own_writes) = (Entries::default(), None);
+        let entries = source.engine().catalog.ensure_owns(table).and_then(|()| {
+            if let Some(txn) = source.txn() {
+                own_writes = txn
+                    .add_candidates(table, index, &mut scratch)?
+                    .then(|| txn.workspace().writes.mark());
+            }
+            let scan = Scan::new(source, &index.entries, range);
+            if index.is_ready_at(scan.time()) { Ok(scan) } else { Err(Error::index_too_new(index)) }
+        });
+        Self { source, table, index, entries: entries.map_err(Some), own_writes, scratch }
+    }
+
+    /// The next row from one end.
+    pub(crate) fn next(&mut self, direction: Direction) -> Option<Result<(&'a [u8], &'a [u8])>> {
+        loop {
+            let entry = match &mut self.entries {
+                Ok(entries) => entries.next(direction)?,
+                Err(error) => return error.take().map(Err),
+            };
+            if let Some(row) = entry.and_then(|(entry, _)| self.row_of(entry)).transpose() {
+                return Some(row);
+            }
+        }
+    }
+
+    /// `None` if the entry no longer belongs to a row.
+    fn row_of(&mut self, entry: &'a [u8]) -> Result<Option<(&'a [u8], &'a [u8])>> {
+        let (_, key) = self.index.definition.shape.split(entry);
+        let value = match self.source.txn() {
+            Some(txn) => {
+                txn.read_before(self.table, key, self.own_writes.unwrap_or(Mark::START))?
+            }
+            None => self.source.read(self.table, key)?,
+        };
+        if self.own_writes.is_some() {
+            self.index.entries_of(self.table, key, value, &mut self.scratch)?;
+            if !self.scratch.contains(entry) {
+                return Ok(None);
+            }
+        }
+        Ok(value.map(|value| (key, value)))
+    }
+}

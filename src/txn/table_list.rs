@@ -1,0 +1,83 @@
+//! The tables that a transaction has touched, by small numbers.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::cmp::Ordering;
+use std::sync::Arc;
+
+use super::TableState;
+
+/// The most table handles that are kept for the next transaction.
+const KEPT_TABLES: usize = 32;
+
+/// A table's position in one [`TableList`].
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
+pub(super) struct TableIndex(pub(super) u32);
+
+impl TableIndex {
+    #[inline(always)]
+    pub(super) fn position(self) -> usize {
+        self.0 as usize
+    }
+
+    #[inline(always)]
+    pub(super) fn of(self, tables: &[Arc<TableState>]) -> &Arc<TableState> {
+        &tables[self.position()]
+    }
+}
+
+/// It is kept across transactions, because counting a reference writes a line that all threads read.
+#[derive(Default)]
+pub(super) struct TableList {
+    tables: RefCell<Vec<Arc<TableState>>>,
+    /// The address of the table that was used last.
+    last: Cell<(usize, TableIndex)>,
+}
+
+impl TableList {
+    #[inline(always)]
+    pub(super) fn index(&self, table: &Arc<TableState>) -> TableIndex {
+        match self.last.get() {
+            (address, index) if address == Arc::as_ptr(table).addr() => index,
+            _ => self.find_or_add(table),
+        }
+    }
+
+    fn find_or_add(&self, table: &Arc<TableState>) -> TableIndex {
+        let known = self.all().iter().rposition(|known| Arc::ptr_eq(known, table));
+        let position = known.unwrap_or_else(|| {
+            self.tables.borrow_mut().push(Arc::clone(table));
+            self.all().len() - 1
+        });
+        self.last.set((Arc::as_ptr(table).addr(), TableIndex(position as u32)));
+        TableIndex(position as u32)
+    }
+
+    /// No table may be added while this is held.
+    #[inline(always)]
+    pub(super) fn all(&self) -> Ref<'_, [Arc<TableState>]> {
+        Ref::map(self.tables.borrow(), Vec::as_slice)
+    }
+
+    /// No table may be added while this is held.
+    #[inline]
+    pub(super) fn get(&self, index: TableIndex) -> Ref<'_, Arc<TableState>> {
+        Ref::map(self.all(), |tables| index.of(tables))
+    }
+
+    /// The order in which every committer latches two tables.
+    #[inline]
+    pub(super) fn order(&self, a: u32, b: u32) -> Ordering {
+        let tables = self.all();
+        TableIndex(a).of(&tables).id.cmp(&TableIndex(b).of(&tables).id)
+    }
+
+    /// Forgets the tables if there are many, and says whether it did.
+    #[inline(always)]
+    pub(super) fn trim(&mut self) -> bool {
+        let many = self.tables.get_mut().len() > KEPT_TABLES;
+        if many {
+            *self = Self::default();
+        }
+        many
+    }
+}
