@@ -11,6 +11,7 @@ mod latency;
 mod markdown;
 mod memory;
 mod speed;
+mod tpcc;
 mod value;
 mod zipf;
 
@@ -33,6 +34,8 @@ enum Command {
     Speed(speed::Options),
     /// Compare commits, reopening and latency with files on a real disk.
     Durable(durable::Options),
+    /// Compare a TPC-C-like workload, in memory.
+    Tpcc(tpcc::Options),
     /// Measure the resident memory and load time of pagewise.
     Memory(memory::Options),
     /// Take one of the figures of `memory` in this process.
@@ -48,6 +51,7 @@ fn main() -> Result<()> {
     match arguments.command.unwrap_or(Command::Speed(arguments.speed)) {
         Command::Speed(options) => speed::run(options),
         Command::Durable(options) => durable::run(options),
+        Command::Tpcc(options) => tpcc::run(options),
         Command::Memory(options) => memory::run(&options),
         Command::MemoryProbe(probe) => probe.run(),
     }
