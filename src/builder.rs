@@ -63,33 +63,28 @@ impl TransactionBuilder<'_> {
     ) -> Result<T, E> {
         let mut attempt = 1;
         loop {
-            let mut tx = self.begin_attempt(attempt)?;
+            self.terms.ensure_in_time()?;
+            let owner = &self.database.owner;
+            let turn =
+                if attempt < ATTEMPTS { None } else { Some(Txn::take_turn(owner, &self.terms)?) };
+            let mut tx = Transaction(Txn::begin_with(owner, self.terms, turn));
+            if attempt > 1 {
+                tx.0.count_retry();
+            }
             let output = match work(&tx) {
                 Ok(output) => output,
                 // The error may tell of what was read as much as a result would.
                 Err(error) => return Err(tx.0.settle_reads().map_or_else(E::from, |_| error)),
             };
-            match tx.commit() {
+            // In place, because the transaction is large to move.
+            match tx.0.commit() {
                 Ok(_) => return Ok(output),
-                Err(Error::Conflict(_)) if attempt < ATTEMPTS => back_off(attempt),
+                Err(Error::Conflict(_)) if attempt < ATTEMPTS => drop(tx),
                 Err(error) => return Err(error.into()),
             }
+            back_off(attempt);
             attempt += 1;
         }
-    }
-
-    #[inline(always)]
-    fn begin_attempt(&self, attempt: u32) -> Result<Transaction> {
-        self.terms.ensure_in_time()?;
-        let tx = if attempt < ATTEMPTS {
-            self.begin()
-        } else {
-            Transaction(Txn::begin_claiming(&self.database.owner, self.terms)?)
-        };
-        if attempt > 1 {
-            tx.0.count_retry();
-        }
-        Ok(tx)
     }
 }
 

@@ -4,7 +4,7 @@ use smallvec::SmallVec;
 
 use crate::store::{Reader, Tag};
 use crate::table::decode_value;
-use crate::txn::Source;
+use crate::txn::{Source, TableState};
 use crate::{Encoder, Key, Result, Table, Value};
 
 pub(crate) trait Sealed: Sized {
@@ -18,15 +18,13 @@ pub(crate) trait Sealed: Sized {
 macro_rules! reading_methods {
     ($($visibility:ident)?) => {
         /// The value of `key`, borrowed from its page.
-        #[inline]
+        #[inline(always)]
         $($visibility)? fn get<K: $crate::Key, V: $crate::Value>(
             &self,
             table: &$crate::Table<K, V>,
             key: K::View<'_>,
         ) -> $crate::Result<Option<V::View<'_>>> {
-            $crate::readable::read(self, table, &key, |key, value| {
-                value.map(|value| $crate::table::decode_value::<V>(&table.state, key, value)).transpose()
-            })
+            $crate::readable::read(self, table, &key, $crate::table::decode_value::<V>)
         }
 
         /// Whether there is a row with this key.
@@ -36,7 +34,7 @@ macro_rules! reading_methods {
             table: &$crate::Table<K, V>,
             key: K::View<'_>,
         ) -> $crate::Result<bool> {
-            $crate::readable::read(self, table, &key, |_, value| Ok(value.is_some()))
+            $crate::readable::read(self, table, &key, |_, _, _| Ok(())).map(|row| row.is_some())
         }
 
         /// The values of several keys, in the order given. It overlaps their cache misses, which
@@ -134,16 +132,22 @@ pub trait Readable: Sealed {
     reading_methods!();
 }
 
+/// Looks a key up, and gives its value to `decode` if it is there.
 #[inline(always)]
 pub(crate) fn read<'a, K: Key, V: Value, T>(
     reader: &'a impl Sealed,
     table: &Table<K, V>,
     key: &K::View<'_>,
-    then: impl FnOnce(&[u8], Option<&'a [u8]>) -> Result<T>,
-) -> Result<T> {
+    decode: impl FnOnce(&TableState, &[u8], &'a [u8]) -> Result<T>,
+) -> Result<Option<T>> {
     let source = reader.source();
     source.engine().catalog.ensure_owns(&table.state)?;
-    table.with_key(key, |key| then(key, source.read(&table.state, key)?))
+    let mut scratch = None;
+    let key = table.key_bytes(key, &mut scratch)?;
+    match source.read(&table.state, key)? {
+        Some(value) => decode(&table.state, key, value).map(Some),
+        None => Ok(None),
+    }
 }
 
 pub(crate) fn read_many<'a, 'k, K: Key, V: Value>(

@@ -25,16 +25,20 @@ impl<K, V> Table<K, V> {
 }
 
 #[inline(always)]
-pub(crate) fn with_encoded<K: Key, T>(key: &K::View<'_>, then: impl FnOnce(&[u8]) -> T) -> T {
-    let mut encoder;
-    then(match K::as_bytes(key) {
+fn encode<'b, K: Key>(key: &'b K::View<'_>, scratch: &'b mut Option<Encoder>) -> &'b [u8] {
+    match K::as_bytes(key) {
         Some(bytes) => bytes,
         None => {
-            encoder = Encoder::new();
-            K::encode(key, &mut encoder);
+            let encoder = scratch.insert(Encoder::new());
+            K::encode(key, encoder);
             encoder.as_bytes()
         }
-    })
+    }
+}
+
+#[inline(always)]
+pub(crate) fn with_encoded<K: Key, T>(key: &K::View<'_>, then: impl FnOnce(&[u8]) -> T) -> T {
+    then(encode::<K>(key, &mut None))
 }
 
 impl<K: Key, V: Value> Table<K, V> {
@@ -57,35 +61,37 @@ impl<K: Key, V: Value> Table<K, V> {
         }
     }
 
+    /// A key's encoding, which goes in `scratch` unless the view already is it.
     #[inline(always)]
-    pub(crate) fn with_key<T>(
+    pub(crate) fn key_bytes<'b>(
         &self,
-        key: &K::View<'_>,
-        then: impl FnOnce(&[u8]) -> Result<T>,
-    ) -> Result<T> {
-        with_encoded::<K, _>(key, |key| self.ensure_key_fits(key).and_then(|()| then(key)))
+        key: &'b K::View<'_>,
+        scratch: &'b mut Option<Encoder>,
+    ) -> Result<&'b [u8]> {
+        let bytes = encode::<K>(key, scratch);
+        self.ensure_key_fits(bytes).map(|()| bytes)
     }
 
+    /// The same for a value.
     #[inline(always)]
-    pub(crate) fn with_value<T>(
+    pub(crate) fn value_bytes<'b>(
         &self,
         key: &[u8],
-        value: &V::View<'_>,
-        then: impl FnOnce(&[u8]) -> Result<T>,
-    ) -> Result<T> {
-        let mut encoder;
+        value: &'b V::View<'_>,
+        scratch: &'b mut Option<Encoder>,
+    ) -> Result<&'b [u8]> {
         let bytes = match V::as_bytes(value) {
             Some(bytes) => bytes,
             None => {
-                encoder = Encoder::new();
-                V::encode(value, &mut encoder).map_err(|cause| {
+                let encoder = scratch.insert(Encoder::new());
+                V::encode(value, encoder).map_err(|cause| {
                     Error::codec("encode the value of", &self.state, key, &cause)
                 })?;
                 encoder.as_bytes()
             }
         };
         if bytes.len() <= MAX_VALUE_BYTES {
-            then(bytes)
+            Ok(bytes)
         } else {
             Err(Error::value_too_large(&self.state, key, bytes.len()))
         }

@@ -49,9 +49,9 @@ impl Transaction {
         value: V::View<'_>,
     ) -> Result<()> {
         self.0.engine().catalog.ensure_owns(&table.state)?;
-        table.with_key(&key, |key| {
-            table.with_value(key, &value, |value| self.0.write(&table.state, key, Some(value)))
-        })
+        let (mut key_scratch, mut value_scratch) = (None, None);
+        let key = table.key_bytes(&key, &mut key_scratch)?;
+        self.0.write(&table.state, key, Some(table.value_bytes(key, &value, &mut value_scratch)?))
     }
 
     /// Removes the row with this key, if there is one. Like [`insert`](Self::insert), it does not
@@ -59,7 +59,7 @@ impl Transaction {
     #[inline]
     pub fn remove<K: Key, V: Value>(&self, table: &Table<K, V>, key: K::View<'_>) -> Result<()> {
         self.0.engine().catalog.ensure_owns(&table.state)?;
-        table.with_key(&key, |key| self.0.write(&table.state, key, None))
+        self.0.write(&table.state, table.key_bytes(&key, &mut None)?, None)
     }
 
     /// Removes all rows whose keys are in `range`, and returns how many there were. This reads the

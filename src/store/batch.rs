@@ -18,7 +18,7 @@ use std::time::Instant;
 use smallvec::SmallVec;
 
 use super::commit_check_table::{Counter, Slot, SlotId};
-use super::frame::{FRAME_BYTES, Frame, Kind};
+use super::frame::{FRAME_BYTES, Frame};
 use super::leaf::Leaf;
 use super::node::Node;
 use super::page_directory::Page;
@@ -44,6 +44,14 @@ pub(super) enum Swing {
     End(PageId),
 }
 
+/// What few commits need, kept apart so that the rest do not pay to set it up and drop it.
+#[derive(Default)]
+pub(super) struct Reshaping<'s> {
+    pub(super) swings: SmallVec<[Swing; 8]>,
+    pub(super) untidy: Vec<Untidy>,
+    structures: SmallVec<[MutexGuard<'s, ()>; 2]>,
+}
+
 /// The writes of one commit, from latching to installing.
 pub(crate) struct Batch<'s> {
     pub(super) store: &'s Store,
@@ -53,12 +61,10 @@ pub(crate) struct Batch<'s> {
     slot: &'s Slot,
     latched: SmallVec<[&'s Page; 16]>,
     appends: SmallVec<[Append<'s>; 16]>,
-    pub(super) swings: Vec<Swing>,
-    pub(super) untidy: Vec<Untidy>,
-    structures: Vec<MutexGuard<'s, ()>>,
-    drawn: Option<Timestamp>,
+    reshaping: Option<Box<Reshaping<'s>>>,
+    pub(super) drawn: Option<Timestamp>,
     deadline: Option<Instant>,
-    left_chores: bool,
+    pub(super) left_chores: bool,
 }
 
 impl<'s> Batch<'s> {
@@ -71,9 +77,7 @@ impl<'s> Batch<'s> {
             slot,
             latched: SmallVec::new(),
             appends: SmallVec::new(),
-            swings: Vec::new(),
-            untidy: Vec::new(),
-            structures: Vec::new(),
+            reshaping: None,
             drawn: None,
             deadline: None,
             left_chores: false,
@@ -83,6 +87,10 @@ impl<'s> Batch<'s> {
     #[inline(always)]
     pub(crate) fn store(&self) -> &'s Store {
         self.store
+    }
+
+    pub(super) fn reshaping(&mut self) -> &mut Reshaping<'s> {
+        self.reshaping.get_or_insert_default()
     }
 
     /// When to stop waiting for the latches of leaves.
@@ -107,8 +115,12 @@ impl<'s> Batch<'s> {
     /// Fails if what has been staged leaves the store over its memory limit. Writes that fit in
     /// their pages take no memory, and always pass.
     pub(crate) fn ensure_room(&self) -> Result<(), Refusal> {
-        let replaced =
-            self.swings.iter().filter(|swing| !matches!(swing, Swing::Create(..))).count();
+        let replaced = self
+            .reshaping
+            .iter()
+            .flat_map(|reshaping| &reshaping.swings)
+            .filter(|swing| !matches!(swing, Swing::Create(..)))
+            .count();
         if replaced == 0 {
             Ok(())
         } else {
@@ -118,7 +130,7 @@ impl<'s> Batch<'s> {
 
     /// Latches the pages of `changes` and prepares them. The keys must be distinct and in order,
     /// and every committer must stage its trees in the same order, once each.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn stage(
         &mut self,
         tree: &'s Arc<Tree>,
@@ -126,18 +138,36 @@ impl<'s> Batch<'s> {
     ) -> Result<(), Refusal> {
         debug_assert!(self.drawn.is_none() && changes.is_sorted_by(|a, b| a.key() < b.key()));
         self.latch_leaves(tree, changes)?;
+        let mut rest = changes;
+        while !rest.is_empty() {
+            let (id, leaf, changes) = self.next_page(rest);
+            if !leaf.can_append(changes, self.store) {
+                return self.stage_reshaping(tree, rest);
+            }
+            self.append(tree, id, leaf, changes);
+            rest = &rest[changes.len()..];
+        }
+        Ok(())
+    }
+
+    /// The rest of [`Self::stage`], from the first page that is full.
+    #[inline(never)]
+    fn stage_reshaping(
+        &mut self,
+        tree: &'s Arc<Tree>,
+        mut rest: &'s [Change<'s>],
+    ) -> Result<(), Refusal> {
         let mut splices = Vec::new();
-        for changes in changes.chunk_by(|a, b| a.page == b.page) {
-            let id = changes[0].page.get().expect("every change has been routed");
-            let page = self.store.directory.page(id);
-            // SAFETY: routing leads to leaves, and this one is latched and has not ended.
-            let leaf = unsafe { current_leaf(page) };
+        while !rest.is_empty() {
+            let (id, leaf, changes) = self.next_page(rest);
             if leaf.can_append(changes, self.store) {
-                leaf.prefetch_free_space();
-                self.appends.push(Append { tree, page, leaf, changes });
+                self.append(tree, id, leaf, changes);
+            } else if let Some(compacted) = self.compact(tree, id, leaf, changes)? {
+                self.append(tree, id, compacted, changes);
             } else {
                 splices.extend(self.rebuild(tree, id, leaf, changes)?);
             }
+            rest = &rest[changes.len()..];
         }
         if !splices.is_empty() {
             self.lock_structure(tree)?;
@@ -146,43 +176,61 @@ impl<'s> Batch<'s> {
         Ok(())
     }
 
-    #[inline]
+    /// The latched page of the first of `changes`, and all of them that go to it.
+    #[inline(always)]
+    fn next_page(&self, changes: &'s [Change<'s>]) -> (PageId, Leaf<'s>, &'s [Change<'s>]) {
+        let id = changes[0].page.get().expect("every change has been routed");
+        let count =
+            1 + changes[1..].iter().take_while(|change| change.page.get() == Some(id)).count();
+        // SAFETY: routing leads to leaves, and this one is latched and has not ended.
+        (id, unsafe { current_leaf(self.store.directory.page(id)) }, &changes[..count])
+    }
+
+    #[inline(always)]
+    fn append(
+        &mut self,
+        tree: &'s Arc<Tree>,
+        id: PageId,
+        leaf: Leaf<'s>,
+        changes: &'s [Change<'s>],
+    ) {
+        leaf.prefetch_free_space();
+        self.appends.push(Append { tree, page: self.store.directory.page(id), leaf, changes });
+    }
+
+    #[inline(always)]
     fn latch_leaves(&mut self, tree: &Tree, changes: &[Change<'_>]) -> Result<(), Refusal> {
         let mut held = None;
-        for group in changes.chunks(Reader::GROUP) {
-            // A group at a time, so that its cache misses overlap and are still warm when used.
-            if !self.route_together(tree, group)? {
-                for change in group.iter().filter(|change| change.page.get().is_none()) {
-                    self.route(tree, change)?;
-                }
-            }
-            for change in group {
-                while change.page.get() != held {
-                    let id = change.page.get().expect("the group has been routed");
-                    if self.latch_unless_ended(id, self.deadline)? {
+        for (index, change) in changes.iter().enumerate() {
+            loop {
+                match change.page.get() {
+                    None => self.route_group(tree, &changes[index..])?,
+                    id if id == held => break,
+                    Some(id) if self.latch_unless_ended(id, self.deadline)? => {
                         held = Some(id);
-                    } else {
-                        self.reroute(tree, change)?;
+                        break;
                     }
+                    Some(_) => self.reroute(tree, change)?,
                 }
             }
         }
         Ok(())
     }
 
-    /// Routes a full group at once if both its ends are in one page, as in a bulk load.
-    #[inline(always)]
-    fn route_together(&self, tree: &Tree, group: &[Change<'_>]) -> Result<bool, Refusal> {
-        let Ok([first, .., last]) = <&[_; Reader::GROUP]>::try_from(group) else {
-            return Ok(false);
-        };
-        self.route(tree, first)?;
-        self.route(tree, last)?;
-        let together = first.page == last.page;
-        if together {
-            group.iter().for_each(|change| change.page.set(first.page.get()));
+    /// Routes the first few of `changes`, so that their cache misses overlap and are still warm
+    /// when used.
+    fn route_group(&self, tree: &Tree, changes: &[Change<'_>]) -> Result<(), Refusal> {
+        if let Some(group @ [first, .., last]) = changes.first_chunk::<{ Reader::GROUP }>() {
+            self.route(tree, first)?;
+            self.route(tree, last)?;
+            // In a bulk load, both ends and so all between are in one page.
+            if first.page == last.page {
+                group.iter().for_each(|change| change.page.set(first.page.get()));
+            }
         }
-        Ok(together)
+        let mut unrouted =
+            changes.iter().take(Reader::GROUP).filter(|change| change.page.get().is_none());
+        unrouted.try_for_each(|change| self.route(tree, change))
     }
 
     #[inline]
@@ -202,7 +250,7 @@ impl<'s> Batch<'s> {
         self.route(tree, change)
     }
 
-    #[inline]
+    #[inline(always)]
     fn latch_unless_ended(
         &mut self,
         id: PageId,
@@ -246,7 +294,7 @@ impl<'s> Batch<'s> {
 
     /// Freezes the inner pages of `tree` until the batch ends.
     pub(super) fn lock_structure(&mut self, tree: &'s Tree) -> Result<(), Refusal> {
-        self.structures.push(tree.structure.lock());
+        self.reshaping().structures.push(tree.structure.lock());
         if tree.dropped() == Timestamp::NEVER { Ok(()) } else { Err(Refusal::Dropped) }
     }
 
@@ -260,7 +308,7 @@ impl<'s> Batch<'s> {
     }
 
     /// Takes the commit's place in the serial order.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn draw(&mut self) -> Timestamp {
         assert!(self.drawn.is_none());
         *self.drawn.insert(self.store.commits.draw(self.slot))
@@ -275,7 +323,7 @@ impl<'s> Batch<'s> {
     }
 
     /// Makes the staged changes part of the store, and lets go of the pages.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn install(&mut self) {
         let committed = self.drawn.expect("the batch has a timestamp");
         let geometry = &self.store.geometry;
@@ -287,24 +335,26 @@ impl<'s> Batch<'s> {
             }
             page.set_stamp(committed);
             if shrank {
-                self.untidy.extend(Untidy::if_sparse(
-                    tree,
-                    leaf,
-                    changes[0].key(),
-                    self.store.sparse_weight(),
-                ));
+                if let Some(page) =
+                    Untidy::if_sparse(tree, leaf, changes[0].key(), self.store.sparse_weight())
+                {
+                    self.reshaping.get_or_insert_default().untidy.push(page);
+                }
             }
         }
-        if self.swings.is_empty() && self.untidy.is_empty() {
-            self.release();
-        } else {
-            self.install_swings(committed);
+        match self.reshaping.take() {
+            None => self.release(),
+            Some(reshaping) => self.install_swings(*reshaping, committed),
         }
     }
 
-    fn install_swings(&mut self, committed: Timestamp) {
+    fn install_swings(
+        &mut self,
+        Reshaping { swings, untidy, structures }: Reshaping<'s>,
+        committed: Timestamp,
+    ) {
         let mut retired = SmallVec::<[Retired; 8]>::new();
-        for swing in self.swings.drain(..) {
+        for swing in swings {
             let page = |id| self.store.directory.page(id);
             let (id, old) = match swing {
                 Swing::Create(id, frame) | Swing::Replace(id, frame) => {
@@ -316,58 +366,12 @@ impl<'s> Batch<'s> {
             retired.extend(old.map(|frame| unsafe { Retired::new(id, frame, committed) }));
         }
         self.release();
+        drop(structures);
         self.left_chores |= self.store.reclaimer.retire(retired, self.store.commits.len());
-        if !self.untidy.is_empty() {
-            self.store.untidy.push(self.untidy.drain(..), committed);
+        if !untidy.is_empty() {
+            self.store.untidy.push(untidy, committed);
             self.left_chores = true;
         }
-    }
-
-    /// Drops `tree`, if `decide` draws a timestamp and succeeds. The caller sees to it that a tree is
-    /// dropped only once.
-    pub(crate) fn drop_tree<T, E>(
-        &mut self,
-        tree: &Tree,
-        decide: impl FnOnce(&mut Self) -> Result<T, E>,
-    ) -> Result<T, E> {
-        let structure = tree.structure.lock();
-        // Readers and committers that come later wait at the root.
-        self.latch(tree.root);
-        let decided = decide(self);
-        let committed = self.drawn.filter(|_| decided.is_ok());
-        committed.inspect(|&committed| tree.set_dropped(committed));
-        self.release();
-        drop(structure);
-        committed.inspect(|&committed| self.retire_tree(tree, committed));
-        decided
-    }
-
-    /// Gives up the batch's timestamp if it has one, and drops a tree that no log or catalog knows.
-    pub(crate) fn discard_tree(&mut self, tree: &Tree) {
-        self.release();
-        let Ok(_) = self.drop_tree(tree, |batch| Ok::<_, std::convert::Infallible>(batch.draw()));
-    }
-
-    fn retire_tree(&mut self, tree: &Tree, committed: Timestamp) {
-        // The tree's shape is now final. Earlier commits may still be installing in its leaves,
-        // and later ones will fail; each is waited for at the latch.
-        let mut pending = vec![tree.root];
-        let mut retired = Vec::new();
-        while let Some(id) = pending.pop() {
-            self.latch(id);
-            let frame =
-                self.store.directory.page(id).end(committed).expect("a live page has a frame");
-            self.release();
-            // SAFETY: until it is handed to the reclaimer, the frame cannot be freed.
-            unsafe {
-                if frame.kind() == Kind::Node {
-                    pending.extend(Node::new(frame).children().map(|child| child.page));
-                }
-                retired.push(Retired::new(id, frame, committed));
-            }
-        }
-        self.store.reclaimer.retire(retired, 0);
-        self.left_chores = true;
     }
 
     /// Whether the session should clean up when it ends.
@@ -376,8 +380,8 @@ impl<'s> Batch<'s> {
         self.left_chores
     }
 
-    #[inline]
-    fn release(&mut self) {
+    #[inline(always)]
+    pub(super) fn release(&mut self) {
         for page in &self.latched {
             page.unlatch();
         }
@@ -385,13 +389,12 @@ impl<'s> Batch<'s> {
         self.appends.clear();
         self.drawn = None;
         self.slot.finish_commit();
-        self.structures.clear();
     }
 
     #[cold]
     fn discard(&mut self) {
         self.release();
-        for swing in self.swings.drain(..) {
+        for swing in self.reshaping.take().into_iter().flat_map(|reshaping| reshaping.swings) {
             if let Swing::Create(id, _) = swing {
                 self.store.directory.free(id);
             }
@@ -407,7 +410,7 @@ impl<'s> Batch<'s> {
 }
 
 impl Drop for Batch<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if !self.latched.is_empty() || self.drawn.is_some() {
             self.discard();

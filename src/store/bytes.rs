@@ -54,9 +54,11 @@ impl Head {
     /// The head of a key that is known to continue with `rest` after the prefix.
     #[inline]
     pub(super) fn after_prefix(rest: &[u8]) -> Self {
+        if let Some(&bytes) = rest.first_chunk() {
+            return Self(i32::from_be_bytes(bytes) ^ i32::MIN);
+        }
         let bytes = match *rest {
-            [a, b, c, d, ..] => [a, b, c, d],
-            [a, b, c] => [a, b, c, 0],
+            [a, b, c, ..] => [a, b, c, 0],
             [a, b] => [a, b, 0, 0],
             [a] => [a, 0, 0, 0],
             [] => [0; 4],
@@ -204,6 +206,19 @@ pub(super) fn prefetch(address: *const u8, lines: usize) {
             std::arch::asm!("prfm pldl1keep, [{}]", in(reg) _address, options(nostack, readonly, preserves_flags));
         }
     }
+}
+
+/// Starts to take a cache line from the other cores. The address need not be valid.
+#[inline(always)]
+pub(super) fn prefetch_for_writing(address: *const u8) {
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    // SAFETY: a prefetch neither faults nor changes memory, and where the processor is too old to
+    // have this one it does nothing.
+    unsafe {
+        std::arch::asm!("prefetchw [{}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(all(target_arch = "x86_64", not(miri))))]
+    prefetch(address, 1);
 }
 
 /// One bit for each of 64 tags, in memory order, that equals `tag`.

@@ -201,7 +201,9 @@ impl ChangeList {
             self.shrink();
         }
         self.changes.get_mut().clear();
-        self.chunks.get_mut().iter_mut().for_each(Vec::clear);
+        if let Some(only) = self.chunks.get_mut().first_mut() {
+            only.clear();
+        }
     }
 
     #[cold]

@@ -51,6 +51,12 @@ impl Store {
         self.commits.clock.latest.fetch_max(time.0, SeqCst);
     }
 
+    /// Starts to fetch the clock for writing, ahead of a commit's draw.
+    #[inline(always)]
+    pub(crate) fn prefetch_clock(&self) {
+        super::bytes::prefetch_for_writing(std::ptr::from_ref(&self.commits.clock.latest).cast());
+    }
+
     /// Whether a snapshot that begins now sees everything up to `time`.
     #[inline(always)]
     pub(crate) fn is_visible(&self, time: Timestamp) -> bool {

@@ -29,6 +29,8 @@ const CHORES: u64 = 8;
 const ORPHAN: u64 = 16;
 const FLAG_BITS: u32 = 5;
 
+const NEAR_SLOTS: u32 = 64;
+
 const NOT_COMMITTING: u64 = 0;
 /// The owner is taking a timestamp, which may already be behind the clock.
 const DRAWING: u64 = Timestamp::NEVER.0;
@@ -111,14 +113,21 @@ pub(super) enum Departure {
 /// The commit clock, and a slot for each running transaction.
 pub(super) struct CommitCheckTable {
     pub(super) clock: CachePadded<Clock>,
-    slots: Segments<Slot>,
+    /// The first slots, which take no search to find.
+    near: [Slot; NEAR_SLOTS as usize],
+    far: Segments<Slot>,
     /// How many slots may be in use.
     length: AtomicU32,
 }
 
 impl CommitCheckTable {
     pub(super) fn new() -> Self {
-        Self { clock: CachePadded::default(), slots: Segments::new(), length: AtomicU32::new(1) }
+        Self {
+            clock: CachePadded::default(),
+            near: std::array::from_fn(|_| Slot::default()),
+            far: Segments::new(),
+            length: AtomicU32::new(1),
+        }
     }
 
     /// The latest timestamp drawn. Its commit may still be installing.
@@ -129,7 +138,17 @@ impl CommitCheckTable {
 
     #[inline(always)]
     pub(super) fn slot(&self, id: SlotId) -> &Slot {
-        self.slots.get(id.0.get() - 1)
+        self.slot_at(id.0.get() - 1)
+    }
+
+    #[inline(always)]
+    fn slot_at(&self, index: u32) -> &Slot {
+        self.near.get(index as usize).unwrap_or_else(|| self.far_slot(index))
+    }
+
+    #[cold]
+    fn far_slot(&self, index: u32) -> &Slot {
+        self.far.get(index - NEAR_SLOTS)
     }
 
     #[inline(always)]
@@ -137,7 +156,7 @@ impl CommitCheckTable {
         self.length.load(SeqCst)
     }
 
-    /// Takes a slot and pins the present in it.
+    /// Takes a slot and pins the present in it, or if `gated` the latest time that may be seen.
     ///
     /// The slot is announced before the snapshot is read from the clock. A reclaimer that misses
     /// the announcement therefore frees only frames that died before the snapshot.
@@ -148,10 +167,10 @@ impl CommitCheckTable {
         let earliest = read_clock();
         let opening = earliest.0 << FLAG_BITS | flags | OPENING;
         let mut index = LAST_SLOT.get();
-        let last = (index < self.len()).then(|| self.slots.get(index));
+        let last = (index < self.len()).then(|| self.slot_at(index));
         let slot = last.filter(|slot| slot.try_take(opening)).unwrap_or_else(|| {
             index = self.take_another(index, opening);
-            self.slots.get(index)
+            self.slot_at(index)
         });
         let snapshot = read_clock().max(earliest);
         slot.state.store(snapshot.0 << FLAG_BITS | flags, Release);
@@ -164,7 +183,7 @@ impl CommitCheckTable {
         loop {
             let length = self.len();
             let free = (1..=length).map(|step| (start + step) % length).find(|&index| {
-                let slot = self.slots.get(index);
+                let slot = self.slot_at(index);
                 slot.state.load(Relaxed) == FREE && slot.try_take(state)
             });
             if let Some(index) = free {
@@ -205,7 +224,7 @@ impl CommitCheckTable {
 
     /// Gives a committer, which holds all its latches, its place in the serial order. The instant
     /// before that place stays pinned until [`Slot::finish_commit`].
-    #[inline]
+    #[inline(always)]
     pub(super) fn draw(&self, slot: &Slot) -> Timestamp {
         // Whoever reads this timestamp or a later one from the clock also sees this store and the
         // latches.
@@ -293,7 +312,7 @@ impl CommitCheckTable {
             state: BUSY,
         });
         held.into_iter().chain((0..self.len()).filter_map(|index| {
-            let slot = self.slots.get(index);
+            let slot = self.slot_at(index);
             let state = slot.state.load(SeqCst);
             (state != FREE).then(|| {
                 let from = Timestamp(state >> FLAG_BITS);
@@ -317,7 +336,7 @@ impl CommitCheckTable {
     }
 
     pub(super) fn slots(&self) -> impl Iterator<Item = &Slot> {
-        (0..self.len()).map(|index| self.slots.get(index))
+        (0..self.len()).map(|index| self.slot_at(index))
     }
 }
 
@@ -338,13 +357,18 @@ impl Slot {
     }
 
     /// Called when a committer has let go of all its latches.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish_commit(&self) {
         self.commit.store(NOT_COMMITTING, Release);
         if self.has_waiters.swap(false, AcqRel) {
-            let _guard = self.waiters.lock();
-            self.unlatched.notify_all();
+            self.wake_waiters();
         }
+    }
+
+    #[cold]
+    fn wake_waiters(&self) {
+        let _guard = self.waiters.lock();
+        self.unlatched.notify_all();
     }
 
     /// Frees the slot, unless its owner has been asked to clean up and `heed_chores` is set.

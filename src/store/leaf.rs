@@ -130,6 +130,7 @@ pub(super) struct Position {
     pub(super) from: Option<Slot>,
     /// Whether `from` holds the key itself.
     pub(super) exact: bool,
+    head: Head,
 }
 
 /// Enough of a leaf's address to prefetch it from a nearby frame, and whether it has many slots.
@@ -339,11 +340,16 @@ impl<'a> Leaf<'a> {
         self.find_elsewhere(change)
     }
 
+    pub(super) fn has_slot_for(self, change: &Change<'_>) -> bool {
+        self.find_changed(change).is_some()
+    }
+
     #[inline(never)]
     fn find_elsewhere(self, change: &Change<'_>) -> Option<(Slot, Record<'a>)> {
         self.find(change.key(), change.tag)
     }
 
+    #[inline]
     pub(super) fn seek(self, key: &[u8]) -> Position {
         let head = Head::of(key, self.prefix());
         let sorted = self.meta().sorted.load(Acquire);
@@ -365,7 +371,7 @@ impl<'a> Leaf<'a> {
                     .then_with(|| bytes::compare(self.newest(slot).key(), key))
             });
             if order.is_ge() {
-                return Position { before, from, exact: order.is_eq() };
+                return Position { before, from, exact: order.is_eq(), head };
             }
             before = from;
         }
@@ -474,11 +480,11 @@ impl<'a> Leaf<'a> {
     #[inline(never)]
     unsafe fn add_slot(self, change: &Change<'_>, offset: u16) {
         let meta = self.meta();
-        let Position { before, from: after, .. } = self.seek(change.key());
+        let Position { before, from: after, head, .. } = self.seek(change.key());
         let slot = Slot(meta.slots.load(Relaxed));
         let heads = self.frame.as_ptr().wrapping_add(self.layout.heads()).cast::<Head>();
         // SAFETY: the slot is below the capacity, and no reader knows of it yet.
-        unsafe { heads.add(slot.index()).write(Head::of(change.key(), self.prefix())) };
+        unsafe { heads.add(slot.index()).write(head) };
         self.offset(slot).store(offset, Relaxed);
         self.link(Some(slot), Forward).store(after.map_or(NO_SLOT, |slot| slot.0), Relaxed);
         self.link(Some(slot), Backward).store(before.map_or(NO_SLOT, |slot| slot.0), Relaxed);

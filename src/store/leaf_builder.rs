@@ -4,10 +4,11 @@ use super::Change;
 use super::bytes::{self, Head, Tag};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES, Kind};
 use super::geometry::Geometry;
-use super::leaf::{Layout, MAX_SLOTS, Meta, NO_SLOT, SLOT_BYTES, TAG_GROUP};
-use super::lock_check_directory::Entry;
+use super::leaf::{Layout, Leaf, MAX_SLOTS, Meta, NO_SLOT, SLOT_BYTES, Slot, TAG_GROUP};
+use super::lock_check_directory::{Entry, LockCheckDirectory};
 use super::record::{Age, Record};
 use crate::Timestamp;
+use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 /// What a row is expected to take in a leaf that has none to judge by.
@@ -119,4 +120,56 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) 
         });
     }
     frame.set_kind(Kind::Leaf);
+}
+
+/// Whether [`copy`] does as well as a rebuild would: there is no removal to drop, no slot to put in
+/// order, and no blob.
+pub(super) fn can_copy(leaf: Leaf<'_>) -> bool {
+    let meta = leaf.meta();
+    let slots = meta.slots.load(Relaxed);
+    meta.rows.load(Relaxed) == slots && meta.sorted.load(Relaxed) == slots && leaf.blob_bytes() == 0
+}
+
+/// Copies a leaf's slots as they are, and the newest record of each. Entries at or before `horizon`
+/// are left behind.
+///
+/// # Safety
+/// The caller has just taken `frame` from the pool, holds the latch of `old`, and has asked
+/// [`can_copy`].
+pub(super) unsafe fn copy<'a>(frame: Frame, old: Leaf<'a>, horizon: Timestamp) -> Leaf<'a> {
+    let (meta, entries) = (old.meta(), LockCheckDirectory::of(old));
+    let slots = (0..meta.slots.load(Relaxed)).map(Slot);
+    slots.clone().for_each(|slot| old.prefetch_record(slot));
+    let (base, mut top) = (frame.as_ptr(), meta.layout.prefix() + old.prefix().len());
+    // SAFETY: only the latch holder writes to `old`, and the frame is the caller's alone.
+    let leaf = unsafe {
+        base.add(HEADER_BYTES)
+            .copy_from_nonoverlapping(old.frame().as_ptr().add(HEADER_BYTES), top - HEADER_BYTES);
+        frame.set_kind(Kind::Leaf);
+        Leaf::new(frame)
+    };
+    for slot in slots {
+        let record = old.newest(slot);
+        let committed = entries.committed(record);
+        let age = if committed > horizon {
+            Age::Recent(Entry { committed, previous: None })
+        } else {
+            Age::Settled
+        };
+        let end = top + record.bytes() + age.bytes();
+        if end > meta.end.into() {
+            // Fresh records that need entries can outgrow the frame. Nothing can be appended to
+            // it now, so it will not be used.
+            top = meta.end.into();
+            break;
+        }
+        // SAFETY: the record ends within the frame, and the slot is below the capacity.
+        unsafe {
+            record.copy(age, base.add(top));
+            base.add(meta.layout.offsets()).cast::<u16>().add(slot.0.into()).write(top as u16);
+        }
+        top = end;
+    }
+    leaf.meta().top.store(top as u16, Relaxed);
+    leaf
 }

@@ -26,6 +26,7 @@ mod check;
 mod clock;
 mod commit_check_table;
 mod cursor;
+mod drop_tree;
 mod frame;
 mod geometry;
 mod leaf;

@@ -93,10 +93,69 @@ impl Node {
             node.children[index + 1] = child.page;
             node.ends[index + 1] = separators.len() as u32;
         }
-        node.summary = node.heads.map(|block| block[BLOCK - 1]);
         node.separators = separators.into();
+        // SAFETY: as the caller promises.
+        unsafe { node.move_into(frame) };
+    }
+
+    /// Whether [`Self::build_with_split`] can take these children in place of one.
+    pub(super) fn can_split_child(&self, added: &[Child<'_>], fanout: usize) -> bool {
+        let prefix = &self.prefix[..self.prefix_length.into()];
+        // A small node is built afresh, so that its prefix is chosen from enough separators.
+        self.len() > (fanout / 16).max(1)
+            && self.len() + added.len() - 1 <= fanout
+            && added[1..].iter().all(|child| child.lower_bound.starts_with(prefix))
+    }
+
+    /// Builds a copy in which `added` replace the child at `index`, by moving whole arrays.
+    ///
+    /// # Safety
+    /// The caller has just taken `frame` from the pool.
+    pub(super) unsafe fn build_with_split(&self, frame: Frame, index: usize, added: &[Child<'_>]) {
+        let (length, extra, split_at) = (self.len(), added.len() - 1, self.ends[index] as usize);
+        let bounds = || added[1..].iter().map(|child| child.lower_bound);
+        let extra_bytes: usize = bounds().map(<[u8]>::len).sum();
+        let mut separators = Vec::with_capacity(self.separators.len() + extra_bytes);
+        separators.extend_from_slice(&self.separators[..split_at]);
+        bounds().for_each(|bound| separators.extend_from_slice(bound));
+        separators.extend_from_slice(&self.separators[split_at..]);
+
+        let hints = [const { AtomicU32::new(0) }; _];
+        let mut node =
+            Self { separators: separators.into(), length: (length + extra) as u16, hints, ..*self };
+        node.heads.as_flattened_mut().copy_within(index..length - 1, index + extra);
+        node.children.copy_within(index + 1..length, index + 1 + extra);
+        node.ends.copy_within(index + 1..length, index + 1 + extra);
+        node.ends[index + 1 + extra..length + extra]
+            .iter_mut()
+            .for_each(|end| *end += extra_bytes as u32);
+        let (before, after) = node.hints.split_at_mut(index + 1 + extra);
+        for (new, old) in before
+            .iter_mut()
+            .zip(&self.hints[..index])
+            .chain(after.iter_mut().zip(&self.hints[index + 1..length]))
+        {
+            *new = AtomicU32::new(old.load(Ordering::Relaxed));
+        }
+        for (at, child) in (index..).zip(added) {
+            (node.children[at], node.hints[at]) = (child.page, AtomicU32::new(child.hint.0));
+            if at > index {
+                node.ends[at] = node.ends[at - 1] + child.lower_bound.len() as u32;
+                node.heads.as_flattened_mut()[at - 1] =
+                    Head::after_prefix(&child.lower_bound[self.prefix_length.into()..]);
+            }
+        }
+        // SAFETY: as the caller promises.
+        unsafe { node.move_into(frame) };
+    }
+
+    /// # Safety
+    /// The caller has just taken `frame` from the pool.
+    #[inline(always)]
+    unsafe fn move_into(mut self, frame: Frame) {
+        self.summary = std::array::from_fn(|block| self.heads[block][BLOCK - 1]);
         // SAFETY: the frame is the caller's alone, and a node fits in it.
-        unsafe { Self::address(frame).write(node) };
+        unsafe { Self::address(frame).write(self) };
         frame.set_kind(Kind::Node);
     }
 

@@ -114,7 +114,7 @@ impl<'s> Batch<'s> {
             || changes.iter().any(|change| change.record.is_removal());
         let watched = watch.then_some(tree);
         if cuts.len() > 1 {
-            self.swings.push(Swing::End(id));
+            self.reshaping().swings.push(Swing::End(id));
             let added = self.create_leaves(watched, &rows, &cuts, changes[0].key())?;
             return Ok(Some(Splice { key: changes[0].key(), neighbours: (0, 0), added }));
         }
@@ -124,13 +124,51 @@ impl<'s> Batch<'s> {
             leaf_builder::build(frame, &rows, geometry);
             Leaf::new(frame)
         };
-        self.swings.push(Swing::Replace(id, frame));
-        let (parent, index) = self.router.descend(self.router.root(tree)?, changes[0].key());
-        parent.set_hint(index, leaf);
-        self.untidy.extend(watched.and_then(|tree| {
+        self.replace_leaf(tree, id, leaf, changes[0].key())?;
+        let sparse = watched.and_then(|tree| {
             Untidy::if_sparse(tree, leaf, changes[0].key(), self.store.sparse_weight())
-        }));
+        });
+        self.reshaping().untidy.extend(sparse);
         Ok(None)
+    }
+
+    /// The quick way to make room in a leaf that is merely full of old versions: stages a copy of
+    /// it without them, to which `changes` can be appended.
+    pub(super) fn compact(
+        &mut self,
+        tree: &Tree,
+        id: PageId,
+        leaf: Leaf<'s>,
+        changes: &[Change<'_>],
+    ) -> Result<Option<Leaf<'s>>, Refusal> {
+        if leaf.live_weight() > self.store.geometry.split_weight()
+            || !leaf_builder::can_copy(leaf)
+            || !changes.iter().all(|change| leaf.has_slot_for(change))
+        {
+            return Ok(None);
+        }
+        let frame = self.store.pool.allocate()?;
+        // SAFETY: the frame is fresh from the pool, and the leaf is latched.
+        let copy = unsafe { leaf_builder::copy(frame, leaf, self.store.reclaimer.horizon()) };
+        if copy.can_append(changes, self.store) {
+            return self.replace_leaf(tree, id, copy, changes[0].key()).map(|()| Some(copy));
+        }
+        // SAFETY: nobody has seen the copy, and it holds no blobs.
+        unsafe { self.store.pool.free([frame]) };
+        Ok(None)
+    }
+
+    fn replace_leaf(
+        &mut self,
+        tree: &Tree,
+        id: PageId,
+        leaf: Leaf<'s>,
+        key: &[u8],
+    ) -> Result<(), Refusal> {
+        self.reshaping().swings.push(Swing::Replace(id, leaf.frame()));
+        let (parent, index) = self.router.descend(self.router.root(tree)?, key);
+        parent.set_hint(index, leaf);
+        Ok(())
     }
 
     /// Stages new leaves in place of several, whose range includes `key`.
@@ -161,9 +199,9 @@ impl<'s> Batch<'s> {
                 leaf_builder::build(frame, &rows[start..end], geometry);
                 Leaf::new(frame)
             };
-            self.swings.push(Swing::Create(page, frame));
+            self.reshaping().swings.push(Swing::Create(page, frame));
             let key = rows.get(start).map_or(key, |row| row.record.key());
-            self.untidy.extend(
+            self.reshaping().untidy.extend(
                 watched
                     .and_then(|tree| Untidy::if_sparse(tree, leaf, key, geometry.sparse_weight())),
             );

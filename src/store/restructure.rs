@@ -47,6 +47,18 @@ impl<'s> Batch<'s> {
         tree: &Tree,
         splices: Vec<Splice<'s>>,
     ) -> Result<(), Refusal> {
+        if let [Splice { key, neighbours: (0, 0), added }] = splices.as_slice() {
+            // SAFETY: the caller holds the structure lock.
+            let (page, parent, index) = unsafe { self.current_parent(tree, key) };
+            if parent.can_split_child(added, self.store.geometry.fanout) {
+                let frame = self.store.pool.allocate()?;
+                // SAFETY: the frame is fresh from the pool.
+                unsafe { parent.build_with_split(frame, index, added) };
+                self.latch(page);
+                self.reshaping().swings.push(Swing::Replace(page, frame));
+                return Ok(());
+            }
+        }
         // SAFETY: the caller holds the structure lock.
         let root = unsafe { self.current_node(tree.root) };
         let Some(mut children) = self.revise(root, splices)? else {
@@ -55,12 +67,12 @@ impl<'s> Batch<'s> {
         let mut level = root.level();
         if level > 1 && children.len() == 1 {
             // The root's last two children have just been merged, and it becomes their successor.
-            let Some(Swing::Create(only, frame)) = self.swings.pop() else {
+            let Some(Swing::Create(only, frame)) = self.reshaping().swings.pop() else {
                 unreachable!("a merge ends by creating a page")
             };
             self.store.directory.free(only);
             self.latch(tree.root);
-            self.swings.push(Swing::Replace(tree.root, frame));
+            self.reshaping().swings.push(Swing::Replace(tree.root, frame));
             return Ok(());
         }
         while children.len() > self.store.geometry.fanout {
@@ -68,6 +80,27 @@ impl<'s> Batch<'s> {
             level += 1;
         }
         self.replace_node(tree.root, level, &children)
+    }
+
+    /// The page and node that the leaf of `key` is under now, and the leaf's index in it.
+    ///
+    /// # Safety
+    /// The structure lock is held.
+    pub(super) unsafe fn current_parent(
+        &self,
+        tree: &Tree,
+        key: &[u8],
+    ) -> (PageId, &'s Node, usize) {
+        let mut page = tree.root;
+        loop {
+            // SAFETY: the lock is held, and the root and the children of higher levels are nodes.
+            let node = unsafe { self.current_node(page) };
+            let index = node.route(SearchKey::new(key));
+            if node.level() == 1 {
+                return (page, node, index);
+            }
+            page = node.page(index);
+        }
     }
 
     /// Applies the splices below `node`, and returns its new children if they differ.
@@ -128,7 +161,7 @@ impl<'s> Batch<'s> {
         }
         for index in replaced.clone() {
             self.latch(parent.page(index));
-            self.swings.push(Swing::End(parent.page(index)));
+            self.reshaping().swings.push(Swing::End(parent.page(index)));
         }
         let added = self.create_nodes(level, &children)?;
         Ok(Some(Edit { replaced, added }))
@@ -144,7 +177,7 @@ impl<'s> Batch<'s> {
         // SAFETY: the frame is fresh from the pool.
         unsafe { Node::build(frame, level, children) };
         self.latch(page);
-        self.swings.push(Swing::Replace(page, frame));
+        self.reshaping().swings.push(Swing::Replace(page, frame));
         Ok(())
     }
 
@@ -162,7 +195,7 @@ impl<'s> Batch<'s> {
                 let (page, frame) = self.store.allocate_page()?;
                 // SAFETY: the frame is fresh from the pool.
                 unsafe { Node::build(frame, level, children) };
-                self.swings.push(Swing::Create(page, frame));
+                self.reshaping().swings.push(Swing::Create(page, frame));
                 Ok(Child { lower_bound: children[0].lower_bound, page, hint: LeafHint::default() })
             })
             .collect()

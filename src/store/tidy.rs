@@ -8,7 +8,6 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::batch::Swing;
-use super::bytes::SearchKey;
 use super::commit_check_table::{Slot, SlotId};
 use super::leaf::Leaf;
 use super::rebuild::gather;
@@ -110,16 +109,11 @@ fn merge_around<'s>(
 ) -> Result<Outcome, Refusal> {
     batch.lock_structure(tree)?;
     // SAFETY: the structure lock is held.
-    let mut parent = unsafe { batch.current_node(tree.root) };
-    while parent.level() > 1 {
-        // SAFETY: the structure lock is held, and the level says that the child is a node.
-        parent = unsafe { batch.current_node(parent.page(parent.route(SearchKey::new(key)))) };
-    }
+    let (_, parent, index) = unsafe { batch.current_parent(tree, key) };
     if parent.len() == 1 {
         // The tree's only leaf stays marked, so that removals from it stop queueing it.
         return Ok(Outcome::Unneeded);
     }
-    let index = parent.route(SearchKey::new(key));
     let Some(leaf) = batch.try_latch_leaf(parent, index) else {
         return Ok(Outcome::Busy);
     };
@@ -155,7 +149,7 @@ fn merge_around<'s>(
     for leaf in leaves {
         gather(leaf, &[], horizon, &mut rows);
     }
-    batch.swings.extend(run.clone().map(|index| Swing::End(parent.page(index))));
+    batch.reshaping().swings.extend(run.clone().map(|index| Swing::End(parent.page(index))));
     let added = batch.merge(tree, &rows, key)?;
     batch.restructure(
         tree,

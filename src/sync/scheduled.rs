@@ -40,7 +40,7 @@ macro_rules! atomics {
 
         #[allow(dead_code, reason = "not every width needs every operation")]
         impl$(<$generic>)? $name$(<$generic>)? {
-            pub(crate) fn new(value: $type) -> Self {
+            pub(crate) const fn new(value: $type) -> Self {
                 Self(atomic::$name::new(value))
             }
 

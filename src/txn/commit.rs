@@ -38,10 +38,17 @@ pub(super) struct Footprint<'a> {
 #[inline(always)]
 pub(super) fn by_table<'a>(
     tables: &'a [Arc<TableState>],
-    changes: &'a [Change<'a>],
+    mut rest: &'a [Change<'a>],
 ) -> impl Iterator<Item = (&'a Arc<TableState>, &'a [Change<'a>])> {
-    let runs = changes.chunk_by(|a, b| a.table == b.table);
-    runs.map(move |changes| (TableIndex(changes[0].table).of(tables), changes))
+    std::iter::from_fn(move || {
+        let (table, last) = (rest.first()?.table, rest.last()?.table);
+        let count = if table == last {
+            rest.len()
+        } else {
+            rest.iter().take_while(|change| change.table == table).count()
+        };
+        Some((TableIndex(table).of(tables), rest.split_off(..count)?))
+    })
 }
 
 /// Adds the rows of `changes` to a record.
@@ -58,8 +65,67 @@ pub(super) fn encode_rows(
 
 impl Txn {
     /// Commits. The transaction must be dropped afterwards, whatever the outcome.
-    #[inline]
     pub(crate) fn commit(&mut self) -> Result<Timestamp> {
+        match self.commit_plainly() {
+            Ok(Some(committed)) => Ok(committed),
+            Ok(None) => self.commit_in_full(),
+            Err(error) => Err(self.note_failure(error)),
+        }
+    }
+
+    /// The commit of a transaction that has no log, subscriber, index, claim, limit or deadline to
+    /// heed, which then cost it nothing. `None` if it has one, or has written nothing.
+    #[inline(always)]
+    fn commit_plainly(&mut self) -> Result<Option<Timestamp>> {
+        let Workspace { tables, reads, writes, .. } =
+            self.workspace.as_deref_mut().expect("it has not been dropped");
+        let (changes, snapshot) = (writes.finish(tables), self.session.snapshot());
+        let (tables, reads) = (tables.all_mut(), reads.get_mut());
+        let (mut committer, engine) = self.session.committer();
+        committer.attempt(|batch| {
+            let store = batch.store();
+            let is_plain = |table: &TableState| {
+                !table.has_indexes()
+                    && !store.is_claimed(&table.tree)
+                    && engine.hub.version().is_none()
+            };
+            if changes.is_empty()
+                || self.turn.is_some()
+                || self.terms.deadline.is_some()
+                || engine.journal.storage().is_some()
+                || store.memory_limit().is_some()
+            {
+                return Ok(None);
+            }
+            for (table, changes) in by_table(tables, changes) {
+                if !is_plain(table) {
+                    return Ok(None);
+                }
+                batch.stage(&table.tree, changes).map_err(|refusal| table.refused(refusal))?;
+            }
+            let committed = batch.draw();
+            let present = batch.predecessor();
+            let validated = reads.validate(tables, snapshot, present);
+            for (table, _) in by_table(tables, changes) {
+                present.ensure_exists(&table.tree).map_err(|refusal| table.refused(refusal))?;
+                if validated.is_ok() && !is_plain(table) {
+                    return Ok(None);
+                }
+            }
+            batch.count(if matches!(validated, Ok(false)) {
+                Counter::ValidationsByPage
+            } else {
+                Counter::ValidationsByItem
+            });
+            validated?;
+            batch.count(Counter::Commits);
+            batch.install();
+            Ok(Some(committed))
+        })
+    }
+
+    #[inline(never)]
+    fn commit_in_full(&mut self) -> Result<Timestamp> {
         match self.install() {
             Ok(Some(receipt)) => {
                 self.session.count(Counter::Commits);
@@ -110,7 +176,7 @@ impl Txn {
     fn install(&mut self) -> Result<Option<Receipt>> {
         let Workspace { tables, writes, record, .. } =
             self.workspace.as_deref_mut().expect("it has not been dropped");
-        let changes = writes.finish(tables);
+        let changes = writes.finished();
         let Some(first) = changes.first() else { return Ok(None) };
         // The entries of an index that is being built are the only rows that are not logged.
         let journal = &self.session.host().journal;

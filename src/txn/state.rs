@@ -85,14 +85,20 @@ pub(crate) struct Txn {
 impl Txn {
     #[inline(always)]
     pub(crate) fn begin(owner: &Owner<Engine>, terms: Terms) -> Self {
+        Self::begin_with(owner, terms, None)
+    }
+
+    /// With a `turn`, it cannot conflict.
+    #[inline(always)]
+    pub(crate) fn begin_with(owner: &Owner<Engine>, terms: Terms, turn: Option<Ticket>) -> Self {
         let session = owner.begin();
         let workspace = Some(SPARE.try_with(Cell::take).ok().flatten().unwrap_or_default());
         Self {
             session,
             workspace,
             terms,
-            turn: None,
-            claims: false,
+            turn,
+            claims: turn.is_some(),
             prepared: None,
             enrolled: false,
         }
@@ -101,10 +107,12 @@ impl Txn {
     /// Begins a transaction that cannot conflict, once it is the caller's turn.
     #[cold]
     pub(crate) fn begin_claiming(owner: &Owner<Engine>, terms: Terms) -> Result<Self> {
-        let turn = owner.host().claims.take_turn(terms.deadline)?;
-        let mut txn = Self::begin(owner, terms);
-        (txn.turn, txn.claims) = (Some(turn), true);
-        Ok(txn)
+        Ok(Self::begin_with(owner, terms, Some(Self::take_turn(owner, &terms)?)))
+    }
+
+    #[cold]
+    pub(crate) fn take_turn(owner: &Owner<Engine>, terms: &Terms) -> Result<Ticket> {
+        owner.host().claims.take_turn(terms.deadline)
     }
 
     /// Gives up the claims, if it has any.
@@ -197,6 +205,7 @@ impl Txn {
             self.admit(key.len() + value.len()).map_err(refused)?;
         }
         let (index, tag) = (workspace.tables.index(table), Tag::of(key));
+        self.session.store().prefetch_clock();
         let spot = workspace.reads.borrow().recent_spot(index, key, tag);
         workspace.writes.add(self.session.store(), index, (key, value), tag, spot).map_err(refused)
     }
@@ -295,7 +304,7 @@ impl Source for Txn {
         Some(self)
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(&self, table: &Arc<TableState>, key: &[u8]) -> Result<Option<&[u8]>> {
         let workspace = self.workspace();
         let (index, tag) = (workspace.tables.index(table), Tag::of(key));

@@ -64,6 +64,11 @@ impl TableList {
         Ref::map(self.all(), |tables| index.of(tables))
     }
 
+    #[inline(always)]
+    pub(super) fn all_mut(&mut self) -> &[Arc<TableState>] {
+        self.tables.get_mut()
+    }
+
     /// The order in which every committer latches two tables.
     #[inline]
     pub(super) fn order(&self, a: u32, b: u32) -> Ordering {

@@ -29,6 +29,7 @@ fn tables_and_stats_have_a_plain_and_a_json_form() {
         serde_json::from_str(&sandbox.run("stats db --json").ok()).unwrap();
     assert_eq!(stats["tables"][0]["name"], "accounts");
     assert_eq!(stats["tables"][0]["rows"], 1);
+    assert!(stats["tables"][0]["memory_bytes"].as_u64().unwrap() > 0);
     assert!(stats["checkpoint_file_bytes"].as_u64().unwrap() > 0);
     assert_eq!(stats["log_file_bytes"], 0);
 }

@@ -10,7 +10,6 @@ use crate::database;
 use crate::failure::{Failure, Result};
 use crate::output::Align::{Left, Right};
 use crate::output::Output;
-use crate::progress::Progress;
 
 #[derive(clap::Args)]
 pub struct Stats {
@@ -32,19 +31,20 @@ struct Report {
 struct TableReport {
     name: String,
     rows: u64,
+    memory_bytes: u64,
 }
 
 impl Stats {
     pub fn run(self, out: &mut Output) -> Result<()> {
         let database = database::open_read_only(&self.dir)?;
-        let progress = Progress::spinner("Counting");
-        let mut tables = Vec::new();
-        for info in database.tables() {
-            let (table, _) = database::open_table(&database, &info.name)?;
-            let rows = database.snapshot().range(&table, ..).count() as u64;
-            tables.push(TableReport { name: info.name, rows });
-        }
-        drop(progress);
+        let tables = database.statistics().tables.into_iter();
+        let tables = tables
+            .map(|table| TableReport {
+                name: table.name,
+                rows: table.rows,
+                memory_bytes: table.bytes,
+            })
+            .collect();
         let size = |extension| {
             size_of_files(&self.dir, extension).map_err(|error| {
                 Failure::failed(format_args!("cannot read {:?}: {error}", self.dir))
@@ -61,9 +61,14 @@ impl Stats {
 
 impl Report {
     fn print(self, out: &mut Output) -> Result<()> {
-        let rows =
-            self.tables.into_iter().map(|table| [table.name, HumanCount(table.rows).to_string()]);
-        out.columns([("TABLE", Left), ("ROWS", Right)], rows)?;
+        let rows = self.tables.into_iter().map(|table| {
+            [
+                table.name,
+                HumanCount(table.rows).to_string(),
+                HumanBytes(table.memory_bytes).to_string(),
+            ]
+        });
+        out.columns([("TABLE", Left), ("ROWS", Right), ("MEMORY", Right)], rows)?;
         out.line("")?;
         out.line(&format!("checkpoint files: {}", HumanBytes(self.checkpoint_file_bytes)))?;
         out.line(&format!("log files: {}", HumanBytes(self.log_file_bytes)))
