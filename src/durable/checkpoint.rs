@@ -4,7 +4,7 @@ use std::ops::Bound;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::directory::Directory;
+use super::directory::{Directory, NotReplaced};
 use super::disk::{Disk, File};
 use super::entry::{Entry, Payload};
 use super::errors;
@@ -125,7 +125,7 @@ pub(super) fn checkpoint(
 ) -> Result<u64> {
     // The snapshot comes second, so it holds every commit in the earlier files. Recovery skips
     // those at the start of the new file that it holds too.
-    let cut = log.start_file()?;
+    let cut = log.cut()?;
     let image = Image::of(owner);
     log.sync()?;
     let bytes = image.write(&log.directory, cut.0, proceed)?;
@@ -151,14 +151,17 @@ pub(super) fn copy_into(owner: &Owner<Engine>, target: &Directory) -> Result<Tim
     const NUMBER: u64 = 1;
     let image = Image::of(owner);
     let timestamp = image.session.snapshot();
-    // A copy must not hold what the original could still lose.
-    owner.host().journal.await_visible(owner.store(), timestamp)?;
+    // A copy must not show more than a snapshot would. But once the log has failed, the commits in
+    // doubt may be kept or lost, and a copy may be the only way to save the others.
+    let _ = owner.host().journal.await_visible(owner.store(), timestamp);
     target.sync_name()?;
     image.write(target, NUMBER, &|| Ok(()))?;
-    target.replace_manifest(&Manifest {
-        checkpoint: Some(NUMBER),
-        synced: timestamp,
-        ..Manifest::EMPTY
+    let manifest = Manifest { checkpoint: Some(NUMBER), synced: timestamp, ..Manifest::EMPTY };
+    target.replace_manifest(&manifest).inspect_err(|failure| {
+        // Left there, it would make the next attempt find the directory not empty.
+        if matches!(failure, NotReplaced::Unchanged(_)) {
+            target.discard(FileKind::Checkpoint, NUMBER);
+        }
     })?;
     Ok(timestamp)
 }

@@ -69,7 +69,7 @@ impl From<NotReplaced> for Error {
     }
 }
 
-/// Creates `path` and any missing ancestors, so that they outlast a power cut.
+/// Creates `path` and any missing ancestors. [`Directory::sync_name`] makes them last.
 fn create_all(disk: &dyn Disk, path: &Path) -> io::Result<()> {
     let Some(parent) = path.parent() else { return Ok(()) };
     let created = disk.create_directory(path).or_else(|error| match error.kind() {
@@ -80,7 +80,7 @@ fn create_all(disk: &dyn Disk, path: &Path) -> io::Result<()> {
     });
     match created {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-        _ => disk.sync_directory(parent),
+        _ => Ok(()),
     }
 }
 
@@ -123,16 +123,17 @@ impl Directory {
         *self.lock.lock() = None;
     }
 
-    /// Makes sure of the directory's own name, which whoever created it may not have synced.
+    /// Makes sure of every name in the directory's path, which whoever created it may not have synced.
     pub(super) fn sync_name(&self) -> Result<()> {
-        let Some(parent) = self.path.parent() else { return Ok(()) };
-        match self.disk.sync_directory(parent) {
-            // A parent that we may not read is not one that we created the directory in.
-            Err(error) if error.kind() != io::ErrorKind::PermissionDenied => {
-                Err(errors::io("sync", parent, &error))
+        use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem, Unsupported};
+        // We have created nothing in an ancestor that we may not read, or that cannot be synced.
+        let harmless = [PermissionDenied, ReadOnlyFilesystem, InvalidInput, Unsupported];
+        self.path.ancestors().skip(1).try_for_each(|path| match self.disk.sync_directory(path) {
+            Err(error) if !harmless.contains(&error.kind()) => {
+                Err(errors::io("sync", path, &error))
             }
             _ => Ok(()),
-        }
+        })
     }
 
     pub(super) fn list(&self) -> Result<Listing> {

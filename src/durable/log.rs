@@ -51,6 +51,8 @@ struct Files {
     manifest: Manifest,
     room: u64,
     created: Instant,
+    /// Where the log was cut for a checkpoint that has not been adopted.
+    cut: Option<(u64, u64)>,
 }
 
 pub(crate) struct Log {
@@ -114,6 +116,7 @@ impl Log {
                 manifest,
                 room: options.log_file_bytes,
                 created: Instant::now(),
+                cut: None,
             }),
             synced: AtomicU64::new(last.0),
             syncs: AtomicU64::new(0),
@@ -209,8 +212,18 @@ impl Log {
         Ok(())
     }
 
-    /// Moves on to a new file. Returns its number, and the bytes of the records before it.
-    pub(super) fn start_file(&self) -> Result<(u64, u64)> {
+    /// Cuts the log for a checkpoint. Returns the number of the file after the cut, and the bytes
+    /// of the records before it. One thread at a time.
+    pub(super) fn cut(&self) -> Result<(u64, u64)> {
+        // A new file for each checkpoint that fails would use up what is left of the disk.
+        let unused = self.files.lock().cut;
+        let unused = unused.filter(|&(number, _)| number == self.tail.lock().active.number);
+        let cut = unused.map_or_else(|| self.start_file(), Ok)?;
+        self.files.lock().cut = Some(cut);
+        Ok(cut)
+    }
+
+    fn start_file(&self) -> Result<(u64, u64)> {
         loop {
             self.make_room(0)?;
             let mut appender = self.lock_writable()?;
@@ -222,7 +235,7 @@ impl Log {
         }
     }
 
-    /// Lists a synced checkpoint that was taken after [`Self::start_file`], and removes the files
+    /// Lists a synced checkpoint that was taken after [`Self::cut`], and removes the files
     /// that it makes needless.
     pub(super) fn adopt_checkpoint(&self, (number, bytes_before): (u64, u64)) -> Result<()> {
         let mut files = self.files.lock();
@@ -232,8 +245,14 @@ impl Log {
             (manifest.checkpoint, manifest.logs.start) = (Some(number), number)
         };
         self.edit_manifest(&mut files, edit, (FileKind::Checkpoint, number))?;
+        files.cut = None;
         drop(files);
-        self.tail.lock().bytes -= bytes_before;
+        let mut tail = self.tail.lock();
+        tail.bytes -= bytes_before;
+        // With no commit there is no sync to close them, and an open file keeps its disk space.
+        let needless: Vec<_> = tail.ended.extract_if(.., |file| file.number < number).collect();
+        drop(tail);
+        drop(needless);
         (old.logs.start..number).for_each(|log| self.directory.discard(FileKind::Log, log));
         old.checkpoint
             .into_iter()

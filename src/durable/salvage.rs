@@ -246,8 +246,9 @@ fn guess_manifest(directory: &mut Directory, listing: &Listing) -> Option<Manife
                 .any(|record| matches!(Entry::parse(record.payload), Ok(Entry::End)))
         })
     };
-    // An unfinished checkpoint is of use only if the log does not go back to the very start.
-    let oldest = numbers(FileKind::Checkpoint).min().filter(|_| first_log != Some(1));
+    // An unfinished checkpoint is of use only if the log does not go back to before it.
+    let oldest =
+        numbers(FileKind::Checkpoint).min().filter(|&oldest| oldest == 1 || first_log != Some(1));
     let checkpoint = numbers(FileKind::Checkpoint).rev().find(is_finished).or(oldest);
     let start = checkpoint.unwrap_or(1);
     directory.id = id;
