@@ -23,6 +23,8 @@ mod os_disk;
 mod recovery;
 mod salvage;
 mod segment;
+#[cfg(all(test, not(pagewise_shuttle)))]
+mod tests;
 
 pub(crate) use background::{Keeper, Storage};
 pub(crate) use checkpoint::backup;
