@@ -78,6 +78,8 @@ struct End<'a> {
     /// The next stored row and the next own row, once they have been looked for.
     stored: Option<Option<Row<'a>>>,
     own: Option<Option<OwnRow<'a>>>,
+    /// [`WriteSet::undos`] when `own` was looked for.
+    undos: u32,
 }
 
 /// A double-ended scan of a range. It covers only as much of the range as it has returned.
@@ -207,6 +209,9 @@ impl<'a> End<'a> {
     ) -> Option<Row<'a>> {
         let cursor = self.cursor.as_mut()?;
         let mut start = self.passed.map_or(start, Bound::Excluded);
+        if std::mem::replace(&mut self.undos, writes.undos()) != writes.undos() {
+            self.own = None;
+        }
         loop {
             // The other end may have come closer since these were looked for.
             let stored = self.stored.get_or_insert_with(|| next_stored(cursor, direction, limit));

@@ -53,6 +53,7 @@ pub(super) struct WriteSet {
     tags: [std::cell::Cell<u64>; 4],
     by_key: RefCell<Option<Box<ByKey>>>,
     in_order: RefCell<Vec<InOrder>>,
+    undos: std::cell::Cell<u32>,
 }
 
 #[inline(always)]
@@ -88,6 +89,12 @@ impl WriteSet {
     /// Takes back the writes made since `mark`.
     pub(super) fn undo(&self, Mark(mark): Mark) {
         self.list.undo(mark);
+        self.undos.set(self.undos.get().wrapping_add(1));
+    }
+
+    /// Changes whenever writes are taken back.
+    pub(super) fn undos(&self) -> u32 {
+        self.undos.get()
     }
 
     /// The last write of `key`.
