@@ -122,7 +122,7 @@ impl<'a> Loader<'a> {
         self.batched_bytes = 0;
         self.batch
             .take()
-            .map_or(Ok(()), |mut batch| batch.commit().map(drop))
+            .map_or(Ok(()), |mut batch| batch.commit_uncounted())
             .map_err(|error| self.explain(error))
     }
 

@@ -137,6 +137,13 @@ impl Txn {
         }
     }
 
+    /// Commits writes that are the engine's own, which the statistics leave out.
+    pub(crate) fn commit_uncounted(&mut self) -> Result<()> {
+        let receipt = self.install()?;
+        let (engine, store) = (self.session.host(), self.session.store());
+        receipt.map_or(Ok(()), |receipt| receipt.redeem(engine, store).map(drop))
+    }
+
     #[cold]
     pub(super) fn note_failure(&mut self, error: Error) -> Error {
         match &error {
@@ -230,7 +237,8 @@ impl Txn {
                         })?;
                     }
                 }
-                let at_snapshot = stale == 0 && self.turn.is_none();
+                // Claims on entries that are already out of date would hold others up for nothing.
+                let at_snapshot = stale == 0 && self.turn.is_none() && self.prepared.is_none();
                 let reader =
                     if at_snapshot { session.reader() } else { session.reader_at_present() };
                 match derived.get_or_insert_default().derive(reader, tables, changes) {
