@@ -93,7 +93,8 @@ impl Database {
     }
 
     /// Like [`index`](Self::index), but no two rows may have the same index key. A commit that would
-    /// leave two fails with [`Error::Duplicate`], and so does building the index over them.
+    /// leave two fails with [`Error::Duplicate`], and so does building the index over them,
+    /// or over rows that prepared transactions are to write.
     pub fn unique_index<K: Key, V: Value, I: Key>(
         &self,
         table: &Table<K, V>,
@@ -151,9 +152,13 @@ impl Database {
 
     /// Stops keeping an index up and frees it, and returns whether it was still there. As with a
     /// table, open snapshots go on seeing it, and other uses give [`Error::TableDropped`].
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Busy`] if a prepared transaction that uses the index is not decided in time.
     pub fn drop_index<K, V, I>(&self, index: &Index<K, V, I>) -> Result<bool> {
         self.owner.host().catalog.ensure_owns(&index.table.state)?;
-        Ok(txn::drop_index(&self.owner, &index.table.state, &index.state))
+        txn::drop_index(&self.owner, &index.table.state, &index.state)
     }
 }
 

@@ -23,6 +23,8 @@ pub struct Statistics {
     pub retries: u64,
     /// Of those, the last attempts, which make other commits wait.
     pub last_attempts: u64,
+    /// How many transactions are waiting right now for the right not to lose.
+    pub queued_attempts: u64,
     /// Validations that ended at the pages, because none that was read had changed.
     pub validations_by_page: u64,
     /// Validations that had to look at the items in a changed page.
@@ -120,6 +122,7 @@ impl Database {
             conflicts: store.total(Counter::Conflicts),
             retries: store.total(Counter::Retries),
             last_attempts: store.total(Counter::LastAttempts),
+            queued_attempts: engine.queued_attempts(),
             validations_by_page: store.total(Counter::ValidationsByPage),
             validations_by_item: store.total(Counter::ValidationsByItem),
             contended_keys: engine.contention.ranking(),

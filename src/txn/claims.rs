@@ -14,7 +14,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::{KeyBuffer, KeyRange, TableId, TableState};
+use super::{Engine, KeyBuffer, KeyRange, TableId, TableState};
 use crate::store::{Change, Direction, Store};
 use crate::sync::{Condvar, Mutex, MutexGuard, thread};
 use crate::{Error, Result};
@@ -152,6 +152,12 @@ impl State {
     }
 }
 
+impl Engine {
+    pub(crate) fn queued_attempts(&self) -> u64 {
+        self.claims.state.lock().queue.len() as u64
+    }
+}
+
 impl Claims {
     pub(super) fn new(timeout: Duration) -> Self {
         Self { state: Mutex::default(), changed: Condvar::new(), timeout }
@@ -215,7 +221,7 @@ impl Claims {
         Ok(())
     }
 
-    /// Brings back claims that were granted before. Widened as they were stored, they may clash.
+    /// Adds claims that cannot be refused any more. Widened as they were stored, they may clash.
     pub(super) fn add_unchecked(&self, store: &Store, ticket: Ticket, set: &ClaimSet) {
         self.state.lock().add(store, ticket, set);
     }

@@ -149,6 +149,16 @@ pub(super) fn difference<'a>(
         .chain(new.iter().filter(|entry| !old.contains(entry)).map(|entry| (entry, Some(&[][..]))))
 }
 
+/// Fails if two of the sorted `entries` have one index key.
+pub(super) fn ensure_distinct<'e>(
+    index: &IndexState,
+    entries: impl Iterator<Item = &'e [u8]> + Clone,
+) -> Result<()> {
+    let key = |entry| index.definition.shape.split(entry).0;
+    let alike = entries.clone().zip(entries.skip(1)).find(|&(a, b)| key(a) == key(b));
+    alike.map_or(Ok(()), |(first, second)| Err(Error::duplicate(index, first, second)))
+}
+
 /// Fails if `changes` would leave two rows with one index key. `note` is told each range read.
 pub(super) fn ensure_unique(
     reader: Reader<'_>,

@@ -8,7 +8,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use super::derived::{difference, ensure_unique};
+use super::derived::{difference, ensure_distinct, ensure_unique};
 use super::index::{Entries, IndexDefinition, IndexState};
 use super::{Engine, KeyBuffer, TableState, Terms, Txn};
 use crate::store::{Owner, Reader, Writing};
@@ -55,19 +55,15 @@ impl Build<'_> {
                 .by_ref()
                 .take(BATCH_ENTRIES)
                 .try_for_each(|(entry, value)| txn.write(&index.entries, entry, value))?;
-            txn.commit()?;
+            txn.commit_uncounted()?;
         }
         Ok(())
     }
 
     fn load(&self, index: &IndexState, reader: Reader<'_>) -> Result<()> {
-        let (entries, shape) = (index.all_entries(self.table, reader)?, index.definition.shape);
-        let mut neighbours = entries.iter().zip(entries.iter().skip(1));
-        if index.definition.unique
-            && let Some((first, second)) =
-                neighbours.find(|(a, b)| shape.split(a).0 == shape.split(b).0)
-        {
-            return Err(Error::duplicate(index, first, second));
+        let entries = index.all_entries(self.table, reader)?;
+        if index.definition.unique {
+            ensure_distinct(index, entries.iter())?;
         }
         self.apply(index, entries.iter().map(|entry| (entry, Some(&[][..]))))
     }
@@ -110,7 +106,7 @@ impl Build<'_> {
 
     /// Returns the timestamp from which the index is complete.
     fn run(&mut self, index: &Arc<IndexState>) -> Result<Timestamp> {
-        let (owner, engine) = (self.owner, self.owner.host());
+        let owner = self.owner;
         let mut loaded = owner.begin::<Writing>();
         self.load(index, loaded.reader())?;
         for _ in 0..ROUNDS {
@@ -122,18 +118,23 @@ impl Build<'_> {
             }
         }
 
-        let turn = Txn::begin_claiming(owner, TERMS)?;
-        engine.claims.claim_table(owner.store(), turn.turn.expect("it has the turn"), self.table);
+        let _turn = hold_writers_off(owner, self.table)?;
         self.catch_up(index, loaded.reader(), owner.begin_at_present().reader())?;
         ensure_name_is_free(self.table, &index.definition.name)?;
         let present = owner.begin_at_present();
+        super::prepared::claim_entries(owner, self.table, index, present.reader())?;
         index.ready.store(present.snapshot().0, SeqCst);
         self.table.indexes.edit(|indexes| indexes.push(Arc::clone(index)));
         self.index = None;
-        let covered = super::prepared::claim_entries_again(owner, self.table);
-        covered.inspect_err(|_| _ = drop_index(owner, self.table, index))?;
         Ok(present.snapshot())
     }
+}
+
+/// Nothing is committed to `table`, and no last attempt runs, until the result is dropped.
+fn hold_writers_off(owner: &Owner<Engine>, table: &Arc<TableState>) -> Result<Txn> {
+    let txn = Txn::begin_claiming(owner, TERMS)?;
+    owner.host().claims.claim_table(owner.store(), txn.turn.expect("it has the turn"), table);
+    Ok(txn)
 }
 
 fn ensure_name_is_free(table: &TableState, name: &str) -> Result<()> {
@@ -152,6 +153,7 @@ pub(crate) fn build_index(
     let (engine, started) = (owner.host(), std::time::Instant::now());
     engine.catalog.ensure_owns(table)?;
     ensure_name_is_free(table, &definition.name)?;
+    owner.store().ensure_room_for_tree().map_err(|refusal| table.refused(refusal))?;
     let entries = engine.catalog.new_index_tree(owner.store(), table, &definition)?;
     let index =
         Arc::new(IndexState { definition, entries, ready: AtomicU64::new(Timestamp::NEVER.0) });
@@ -162,13 +164,25 @@ pub(crate) fn build_index(
 }
 
 /// Returns whether the table still had the index.
+///
+/// Whoever has read the index relies on later commits keeping it up. So none may come between its
+/// leaving the table and the end of its tree, and it stays while anyone has claims on it.
 pub(crate) fn drop_index(
     owner: &Owner<Engine>,
-    table: &TableState,
+    table: &Arc<TableState>,
     index: &Arc<IndexState>,
-) -> bool {
-    let removed = table
-        .indexes
-        .edit(|indexes| indexes.extract_if(.., |other| Arc::ptr_eq(other, index)).next());
-    removed.inspect(|index| drop_entries(owner, index)).is_some()
+) -> Result<bool> {
+    let (engine, is_this) = (owner.host(), |other: &Arc<IndexState>| Arc::ptr_eq(other, index));
+    while table.indexes.current().1.iter().any(is_this) {
+        let turn = hold_writers_off(owner, table)?;
+        // A transaction is prepared under this lock, so it has claimed or will find the tree gone.
+        let catalog = engine.catalog.lock();
+        let Some(blocker) = engine.claims.on_table(&index.entries) else {
+            let removed = table.indexes.edit(|all| all.extract_if(.., |one| is_this(one)).next());
+            return Ok(removed.inspect(|index| drop_entries(owner, index)).is_some());
+        };
+        drop((catalog, turn));
+        engine.claims.wait_for(&blocker, None)?;
+    }
+    Ok(false)
 }

@@ -12,6 +12,9 @@ use super::{KeyRange, Scan, Source, TableState, Txn};
 use crate::store::{Direction, Tag};
 use crate::{Error, Result};
 
+/// The value of a candidate. A stored entry's is empty.
+const CANDIDATE: &[u8] = &[1];
+
 pub(crate) struct IndexScan<'a, 't, S> {
     source: &'a S,
     pub(crate) table: &'t Arc<TableState>,
@@ -40,21 +43,29 @@ impl Txn {
             covered.len() - 1
         });
         let (_, start, any) = &mut covered[known];
+        let mut end = workspace.writes.mark();
         for (key, value) in workspace.writes.rows_since(position, *start) {
             *any = true;
-            index.entries_of(table, key, value, scratch)?;
+            if let Err(error) = index.entries_of(table, key, value, scratch) {
+                if workspace.writes.get(position, key, Tag::of(key)) == Some((key, value)) {
+                    return Err(error);
+                }
+                // It has been overwritten, and matters again only if a rollback uncovers it.
+                end = *start;
+                continue;
+            }
             for entry in scratch.iter() {
                 let added = workspace.candidates.add(
                     self.session.store(),
                     target,
-                    (entry, Some(&[])),
+                    (entry, Some(CANDIDATE)),
                     Tag::of(entry),
                     None,
                 );
                 added.map_err(|refusal| table.refused(refusal))?;
             }
         }
-        *start = workspace.writes.mark();
+        *start = end;
         Ok(*any)
     }
 }
@@ -86,27 +97,39 @@ impl<'a, 't, S: Source> IndexScan<'a, 't, S> {
                 Ok(entries) => entries.next(direction)?,
                 Err(error) => return error.take().map(Err),
             };
-            if let Some(row) = entry.and_then(|(entry, _)| self.row_of(entry)).transpose() {
+            if let Some(row) = entry.and_then(|entry| self.row_of(entry)).transpose() {
                 return Some(row);
             }
         }
     }
 
     /// `None` if the entry no longer belongs to a row.
-    fn row_of(&mut self, entry: &'a [u8]) -> Result<Option<(&'a [u8], &'a [u8])>> {
+    fn row_of(&mut self, (entry, kind): (&'a [u8], &[u8])) -> Result<Option<(&'a [u8], &'a [u8])>> {
         let (_, key) = self.index.definition.shape.split(entry);
-        let value = match self.source.txn() {
-            Some(txn) => {
-                txn.read_before(self.table, key, self.own_writes.unwrap_or(Mark::START))?
-            }
-            None => self.source.read(self.table, key)?,
+        let value = match (self.source.txn(), self.own_writes) {
+            (Some(txn), Some(mark)) if self.is_outdated(txn, mark, entry, kind)? => None,
+            (Some(txn), mark) => txn.read_before(self.table, key, mark.unwrap_or(Mark::START))?,
+            (None, _) => self.source.read(self.table, key)?,
         };
-        if self.own_writes.is_some() {
-            self.index.entries_of(self.table, key, value, &mut self.scratch)?;
-            if !self.scratch.contains(entry) {
-                return Ok(None);
-            }
-        }
         Ok(value.map(|value| (key, value)))
+    }
+
+    /// Whether the row, as the writes before `mark` leave it, does not have this entry.
+    fn is_outdated(&mut self, txn: &Txn, mark: Mark, entry: &[u8], kind: &[u8]) -> Result<bool> {
+        let (table, (_, key)) = (self.table, self.index.definition.shape.split(entry));
+        let position = txn.workspace().tables.index(table);
+        let value = match txn.workspace().writes.get_before(position, key, mark) {
+            Some((_, value)) => value,
+            None if kind != CANDIDATE => return Ok(false),
+            None if txn.claims => txn.read_before(table, key, mark)?,
+            // Its write was undone. That is no reason to count the row as read: a commit that gives
+            // it this entry writes into the range.
+            None => {
+                let found = txn.reader().get(&table.tree, key, Tag::of(key));
+                found.map_err(|refusal| table.refused(refusal))?.value
+            }
+        };
+        self.index.entries_of(table, key, value, &mut self.scratch)?;
+        Ok(!self.scratch.contains(entry))
     }
 }

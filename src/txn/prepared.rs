@@ -11,9 +11,11 @@ use super::catalog::Tables;
 use super::claims::{ClaimSet, Ticket};
 use super::commit::{Footprint, by_table, encode_rows};
 use super::decide::{Setback, Trace, decide};
+use super::derived::{difference, ensure_distinct, ensure_unique};
+use super::index::{Entries, IndexState};
 use super::{Engine, KeyBuffer, KeyRange, MAX_KEY_BYTES, TableId, TableState, Terms, Txn};
 use crate::durable::{Entry, Payload, Rows};
-use crate::store::{Counter, Owner, Refusal};
+use crate::store::{Counter, Owner, Reader, Refusal, Tag};
 use crate::{Durability, Error, Result, Timestamp};
 
 /// A coordinator acts on both steps at once, so neither may be lost.
@@ -224,26 +226,51 @@ pub(crate) fn restore<'t>(
         .insert(id, Prepared { ticket, record: Arc::new(record), tables });
 }
 
-/// Extends the claims of the prepared transactions that write `table` to an index that it has just
-/// been given. Fails if one of them could no longer commit.
-pub(super) fn claim_entries_again(owner: &Owner<Engine>, table: &Arc<TableState>) -> Result<()> {
-    let all = owner.host().catalog.lock().prepared.clone();
-    for (id, prepared) in
-        all.iter().filter(|(_, prepared)| prepared.tables.iter().any(|other| other.id == table.id))
-    {
-        prepared.resume(owner, true)?.persist(|footprint, batch, engine, _| {
-            let mut claims = ClaimSet::default();
-            footprint.claim_derived(&mut claims);
-            // Their rows are claimed already, and only the index is new.
-            claims.0.retain(|_, claims| {
-                claims.table.indexed.is_some_and(|(indexed, _)| indexed == table.id)
-            });
-            let tables = engine.catalog.lock();
-            if prepared.is_pending(id, &tables) {
-                engine.claims.add_all(batch.store(), prepared.ticket, &claims)?;
-            }
-            Ok(())
-        })?;
+/// Extends the claims of the prepared transactions that write `table` to an index that it is about
+/// to be given, or fails if one of them could then not commit. Its writers must be held off.
+pub(super) fn claim_entries(
+    owner: &Owner<Engine>,
+    table: &TableState,
+    index: &IndexState,
+    present: Reader<'_>,
+) -> Result<()> {
+    let (engine, unique) = (owner.host(), index.definition.unique);
+    let all = engine.catalog.lock().prepared.clone();
+    let (mut old, mut new) = (Entries::default(), Entries::default());
+    let (mut extensions, mut added) = (Vec::new(), Vec::new());
+    for (id, prepared) in &all {
+        let Ok(Entry::Prepare { rows, .. }) = prepared.record.entry() else { continue };
+        let mut changes: Vec<(KeyBuffer, Option<&[u8]>)> = Vec::new();
+        for (_, key, value) in rows.filter(|&(id, ..)| id == table.id) {
+            let found = present.get(&table.tree, key, Tag::of(key));
+            let found = found.map_err(|refusal| table.refused(refusal))?;
+            index.entries_of(table, key, found.value, &mut old)?;
+            index.entries_of(table, key, value, &mut new)?;
+            let difference = difference(&old, &new);
+            changes
+                .extend(difference.map(|(entry, value)| (entry.into(), value.and(Some(&[][..])))));
+        }
+        let mut claims = ClaimSet::default();
+        if unique {
+            let changes = changes.iter().map(|(entry, value)| (&entry[..], *value)).collect();
+            let claim = |range| claims.of(&index.entries).read_ranges.push(range);
+            ensure_unique(present, index, changes, claim)?;
+        }
+        for (entry, value) in changes {
+            added.extend(value.map(|_| entry.clone()));
+            claims.of(&index.entries).written.insert(entry);
+        }
+        extensions.push((id, prepared, claims));
+    }
+    if unique {
+        added.sort_unstable();
+        ensure_distinct(index, added.iter().map(|entry| &entry[..]))?;
+    }
+    let tables = engine.catalog.lock();
+    for (id, prepared, claims) in extensions {
+        if prepared.is_pending(id, &tables) {
+            engine.claims.add_unchecked(owner.store(), prepared.ticket, &claims);
+        }
     }
     Ok(())
 }
