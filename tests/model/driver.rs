@@ -2,212 +2,29 @@
 //!
 //! All choices come from a string of bytes, so the seeded test and the fuzzer share this file.
 
-use std::collections::VecDeque;
-use std::fmt::Debug;
-use std::ops::Bound;
+use std::time::Duration;
 
-use pagewise::{Database, Error, Options, Readable, Snapshot, Table, Transaction};
+use pagewise::{Database, Error, IndexKeys, Options, Snapshot, Timestamp, Transaction};
 
-use crate::oracle::{Bounds, Bytes, Oracle, Rows, View};
+use crate::dice::Dice;
+use crate::items::{Bytes, Rows, index_keys};
+use crate::oracle::{Objections, Oracle, View};
+use crate::replica::Replica;
+use crate::step::{BytesIndex, BytesTable, Step};
 
 const TRANSACTIONS: usize = 4;
 const SNAPSHOTS: usize = 2;
-
-type BytesTable = Table<Bytes, Bytes>;
+const PREPARED: usize = 3;
 
 /// How much of what matters a run exercised.
 #[derive(Debug, Default)]
 pub struct Tally {
     pub commits: usize,
     pub conflicts: usize,
+    pub duplicates: usize,
+    pub prepared: usize,
+    pub blocked: usize,
     pub most_leaves: usize,
-}
-
-/// Turns bytes into choices. They are all zero once the bytes run out.
-struct Dice<'a> {
-    bytes: std::slice::Iter<'a, u8>,
-    keys: usize,
-    values_made: u32,
-}
-
-impl Dice<'_> {
-    fn below(&mut self, limit: usize) -> usize {
-        let mut byte = || usize::from(self.bytes.next().copied().unwrap_or(0));
-        (if limit <= 64 { byte() } else { byte() << 8 | byte() }) % limit
-    }
-
-    /// Keys in runs of several shapes: short, prefixes of one another, with equal heads, and too
-    /// long for a page.
-    fn key_number(number: usize) -> Bytes {
-        let [high, low] = (number as u16).to_be_bytes();
-        let group = (number / 16) as u8;
-        match (number, group % 8) {
-            (0, _) => Vec::new(),
-            (_, 1) => [vec![group], vec![0; number % 16]].concat(),
-            (_, 2 | 3) => [&[group, 255, 255, 255, 255, 255][..], &[high, low]].concat(),
-            (_, 4) if number.is_multiple_of(4) => [vec![group; 900], vec![high, low]].concat(),
-            _ => vec![group, high, low],
-        }
-    }
-
-    fn key(&mut self) -> Bytes {
-        Self::key_number(self.below(self.keys))
-    }
-
-    fn value(&mut self) -> Bytes {
-        self.values_made += 1;
-        let length = [0, 2, 4, 4, 4, 4, 4, 4, 4, 4, 9, 20, 100, 300, 700, 3000][self.below(16)];
-        self.values_made.to_le_bytes().into_iter().cycle().take(length).collect()
-    }
-
-    fn bounds(&mut self) -> Bounds {
-        let start = self.below(self.keys);
-        let end = if self.below(4) == 0 { self.below(self.keys) } else { start + self.below(12) };
-        [start, end]
-            .map(|number| match self.below(9) {
-                0 => Bound::Unbounded,
-                1..5 => Bound::Included(Self::key_number(number)),
-                _ => Bound::Excluded(Self::key_number(number)),
-            })
-            .into()
-    }
-}
-
-fn borrowed((lower, upper): &Bounds) -> (Bound<&[u8]>, Bound<&[u8]>) {
-    (lower.as_ref().map(Vec::as_slice), upper.as_ref().map(Vec::as_slice))
-}
-
-/// The oracle says `None` where the table has been dropped.
-#[track_caller]
-fn agree<T: Debug + PartialEq>(actual: Result<T, Error>, expected: Option<T>) {
-    match actual {
-        Err(Error::TableDropped(_)) => assert_eq!(None, expected),
-        actual => assert_eq!(Some(actual.expect("only a dropped table fails")), expected),
-    }
-}
-
-/// One operation's context: a table, and the model of the transaction that uses it.
-struct Step<'a, 'd> {
-    dice: &'a mut Dice<'d>,
-    view: &'a mut View,
-    table: &'a BytesTable,
-    number: usize,
-}
-
-impl Step<'_, '_> {
-    fn get(&mut self, reader: &impl Readable) {
-        let key = self.dice.key();
-        let expected = self.view.get(self.number, &key);
-        agree(reader.get(self.table, &key).map(|value| value.map(<[u8]>::to_vec)), expected);
-    }
-
-    fn get_many(&mut self, reader: &impl Readable) {
-        let keys: Vec<Bytes> = (0..=self.dice.below(20)).map(|_| self.dice.key()).collect();
-        let expected: Option<Vec<_>> =
-            keys.iter().map(|key| self.view.get(self.number, key)).collect();
-        let actual = reader.get_many(self.table, keys.iter().map(Vec::as_slice));
-        agree(
-            actual.map(|values| values.iter().map(|value| value.map(<[u8]>::to_vec)).collect()),
-            expected,
-        );
-    }
-
-    /// Consumes some of a range from both ends, calling `between` between rows.
-    fn scan(&mut self, reader: &impl Readable, mut between: impl FnMut(&mut Self)) {
-        let bounds = self.dice.bounds();
-        let mut actual = reader.range(self.table, borrowed(&bounds));
-        let Some(expected) = self.view.peek(self.number, &bounds) else {
-            assert!(matches!(actual.next(), Some(Err(Error::TableDropped(_)))));
-            return assert!(actual.next().is_none());
-        };
-        let mut expected = VecDeque::from(expected);
-        let mut kept = Vec::new();
-        let ends = self.dice.below(3);
-        for _ in 0..[0, 1, 3, 1000][self.dice.below(4)] {
-            between(self);
-            let forward = if ends == 2 { self.dice.below(2) == 0 } else { ends == 0 };
-            let (row, wanted) = if forward {
-                (actual.next(), expected.pop_front())
-            } else {
-                (actual.next_back(), expected.pop_back())
-            };
-            let row = row.transpose().expect("the table exists");
-            assert_eq!(row.map(|(key, value)| (key.to_vec(), value.to_vec())), wanted);
-            let covered = match &wanted {
-                Some((key, _)) if forward => (bounds.0.clone(), Bound::Included(key.clone())),
-                Some((key, _)) => (Bound::Included(key.clone()), bounds.1.clone()),
-                None => bounds.clone(),
-            };
-            self.view.note_read(self.number, covered);
-            let Some(both) = row.zip(wanted) else { break };
-            kept.push(both);
-        }
-        for ((key, value), wanted) in kept {
-            assert_eq!((key.to_vec(), value.to_vec()), wanted, "a view changed");
-        }
-    }
-
-    fn write(&mut self, tx: &Transaction, key: Bytes, value: Option<Bytes>) {
-        let actual = match &value {
-            Some(value) => tx.insert(self.table, &key, value),
-            None => tx.remove(self.table, &key),
-        };
-        agree(actual, self.view.write(self.number, key, value));
-    }
-
-    fn write_any(&mut self, tx: &Transaction) {
-        let (key, value) = (self.dice.key(), (self.dice.below(3) > 0).then(|| self.dice.value()));
-        self.write(tx, key, value);
-    }
-
-    fn write_run(&mut self, tx: &Transaction) {
-        let (start, length, removes) =
-            (self.dice.below(self.dice.keys), self.dice.below(60), self.dice.below(3) == 0);
-        for number in start..start + length {
-            let value = (!removes).then(|| self.dice.value());
-            self.write(tx, Dice::key_number(number), value);
-        }
-    }
-
-    fn remove_range(&mut self, tx: &Transaction) {
-        let bounds = self.dice.bounds();
-        let rows = self.view.peek(self.number, &bounds);
-        agree(tx.remove_range(self.table, borrowed(&bounds)), rows.as_ref().map(Vec::len));
-        if let Some(rows) = rows {
-            self.view.note_read(self.number, bounds);
-            for (key, _) in rows {
-                self.view.write(self.number, key, None);
-            }
-        }
-    }
-
-    fn in_transaction(&mut self, tx: &Transaction) {
-        match self.dice.below(24) {
-            0..5 => self.get(tx),
-            5 => self.get_many(tx),
-            6..9 => self.scan(tx, |_| {}),
-            9 => self.scan(tx, |step| step.write_any(tx)),
-            10 => self.remove_range(tx),
-            11 | 12 => self.write_run(tx),
-            13 | 14 => {
-                let (key, value) = (self.dice.key(), self.dice.value());
-                agree(
-                    tx.contains_key(self.table, &key),
-                    self.view.get(self.number, &key).map(|old| old.is_some()),
-                );
-                self.write(tx, key, Some(value));
-            }
-            _ => self.write_any(tx),
-        }
-    }
-
-    fn in_snapshot(&mut self, snapshot: &Snapshot) {
-        match self.dice.below(4) {
-            0 => self.get(snapshot),
-            1 => self.get_many(snapshot),
-            _ => self.scan(snapshot, |_| {}),
-        }
-    }
 }
 
 struct Run<'d> {
@@ -215,6 +32,8 @@ struct Run<'d> {
     db: Database,
     oracle: Oracle,
     tables: Vec<BytesTable>,
+    indexes: Vec<BytesIndex>,
+    replica: Option<Replica>,
     transactions: [Option<(Transaction, View)>; TRANSACTIONS],
     snapshots: [Option<(Snapshot, View)>; SNAPSHOTS],
     tally: Tally,
@@ -242,55 +61,150 @@ impl Run<'_> {
         }
     }
 
+    /// The engine must succeed if nothing speaks against it, and otherwise give one of the reasons.
+    fn judge<T>(&mut self, outcome: Result<T, Error>, objections: &Objections) -> Option<T> {
+        let number = |name: Option<&str>| name.unwrap().parse::<usize>().unwrap();
+        let error = match outcome {
+            Ok(output) => {
+                assert_eq!(*objections, Objections::default(), "missed");
+                return Some(output);
+            }
+            Err(error) => error,
+        };
+        let justified = match &error {
+            Error::Conflict(conflict) => {
+                self.tally.conflicts += 1;
+                let item = (number(Some(conflict.table())), conflict.key().to_vec());
+                objections.overwritten.contains(&item)
+            }
+            Error::TableDropped(details) => objections.dropped.contains(&number(details.table())),
+            Error::Duplicate(_) => {
+                self.tally.duplicates += 1;
+                // After a conflict the transaction might write something else, so that comes first.
+                objections.duplicate && objections.overwritten.is_empty()
+            }
+            Error::Busy(_) => {
+                self.tally.blocked += 1;
+                objections.claimed
+            }
+            Error::AlreadyExists(_) => objections.taken,
+            _ => false,
+        };
+        assert!(justified, "needless: {error}; expected {objections:?}");
+        None
+    }
+
+    fn apply(&mut self, view: &View, committed: Timestamp) {
+        let changed = self.oracle.apply(view);
+        if let Some(replica) = &mut self.replica {
+            let expected = Vec::from_iter(changed.then_some(committed));
+            assert_eq!(replica.catch_up(&self.tables), expected);
+        }
+    }
+
     fn commit(&mut self, index: usize) {
         let Some((tx, view)) = self.transactions[index].take() else { return };
-        let objections = self.oracle.commit(view);
-        let number = |name: &str| name.parse::<usize>().unwrap();
-        match tx.commit() {
-            Ok(_) => {
-                assert!(
-                    objections.overwritten.is_empty() && objections.dropped.is_empty(),
-                    "missed {objections:?}"
-                );
-                self.tally.commits += 1;
+        if let Some(committed) = self.judge(tx.commit(), &self.oracle.against_commit(&view)) {
+            self.tally.commits += 1;
+            self.apply(&view, committed);
+        }
+    }
+
+    fn prepare(&mut self, index: usize) {
+        let Some((tx, view)) = self.transactions[index].take() else { return };
+        let id = self.dice.below(PREPARED).to_string();
+        if self.judge(tx.prepare(&id), &self.oracle.against_prepare(&view, &id)).is_some() {
+            self.tally.prepared += 1;
+            self.oracle.prepared.insert(id, view);
+        }
+        assert!(self.db.prepared().iter().eq(self.oracle.prepared.keys()));
+    }
+
+    fn decide(&mut self, id: usize) {
+        let id = id.to_string();
+        match self.oracle.prepared.remove(&id) {
+            None => assert!(matches!(self.db.commit_prepared(&id), Err(Error::NotPrepared(_)))),
+            Some(_) if self.dice.below(4) == 3 => self.db.rollback_prepared(&id).unwrap(),
+            Some(view) => self.apply(&view, self.db.commit_prepared(&id).unwrap()),
+        }
+    }
+
+    /// Drops the table's index of one kind if it has one, and otherwise declares it.
+    fn toggle_index(&mut self, table: usize) {
+        let unique = self.dice.below(2) == 0;
+        let existing = self.oracle.indexes_of(table).find(|index| index.unique == unique);
+        if let Some(number) = existing.map(|index| index.number) {
+            let outcome = self.db.drop_index(&self.indexes[number]);
+            if let Some(was_there) = self.judge(outcome, &self.oracle.against_index_drop(number)) {
+                assert!(was_there);
+                self.oracle.indexes[number].exists = false;
             }
-            Err(Error::Conflict(conflict)) => {
-                let item = (number(conflict.table()), conflict.key().to_vec());
-                assert!(objections.overwritten.contains(&item), "needless {conflict}");
-                self.tally.conflicts += 1;
+            return;
+        }
+        let keys_of = move |_: &[u8], value: &[u8], keys: &mut IndexKeys<'_, Bytes>| {
+            index_keys(unique, value).iter().for_each(|key| keys.add(key));
+        };
+        let outcome = if unique {
+            self.db.unique_index(&self.tables[table], "unique", keys_of)
+        } else {
+            self.db.index(&self.tables[table], "shared", keys_of)
+        };
+        let model = self.oracle.new_index(table, unique);
+        if let Some(index) = self.judge(outcome, &self.oracle.against_index(&model)) {
+            self.indexes.push(index);
+            self.oracle.indexes.push(model);
+        }
+    }
+
+    fn replace_oldest_table(&mut self) {
+        let oldest = self.tables.len() - 2;
+        let outcome = self.db.drop_table(&oldest.to_string());
+        if let Some(was_there) = self.judge(outcome, &self.oracle.against_table_drop(oldest)) {
+            assert!(was_there);
+            self.oracle.drop_table(oldest);
+            self.create_table();
+            if let Some(replica) = &mut self.replica {
+                assert_eq!(replica.catch_up(&self.tables).len(), 1);
             }
-            Err(Error::TableDropped(details)) => {
-                assert!(objections.dropped.contains(&number(details.table().unwrap())))
-            }
-            Err(other) => panic!("{other}"),
+        }
+    }
+
+    fn alter(&mut self, table: usize) {
+        match self.dice.below(32) {
+            0 => self.replace_oldest_table(),
+            1..15 => self.toggle_index(table),
+            15 => self.replica = None,
+            16..19 => self.replica = Some(Replica::subscribe(&self.db, &self.tables)),
+            _ => self.check(),
         }
     }
 
     fn step(&mut self) {
-        let (number, index) = (self.choose_table(), self.choose_transaction());
+        let (number, open) = (self.choose_table(), self.choose_transaction());
         let table = &self.tables[number];
+        let indexes = self.indexes.iter().zip(&self.oracle.indexes).rev();
+        let index =
+            indexes.filter(|(_, model)| model.table == number).take(1 + self.dice.below(3)).last();
         match self.dice.below(64) {
-            0..40 => {
-                let (tx, view) = self.transactions[index]
+            0..36 => {
+                let (tx, view) = self.transactions[open]
                     .get_or_insert_with(|| (self.db.begin(), self.oracle.begin()));
-                Step { dice: &mut self.dice, view, table, number }.in_transaction(tx);
+                Step { dice: &mut self.dice, view, table, number, index }.in_transaction(tx);
             }
-            40..54 => self.commit(index),
-            54 => self.transactions[index] = None,
-            55..62 => {
-                let open = &mut self.snapshots[index % SNAPSHOTS];
-                let (snapshot, view) =
-                    open.get_or_insert_with(|| (self.db.snapshot(), self.oracle.begin()));
-                Step { dice: &mut self.dice, view, table, number }.in_snapshot(snapshot);
+            36..47 => self.commit(open),
+            47 | 48 => self.prepare(open),
+            49..54 => {
+                let id = self.dice.below(PREPARED);
+                self.decide(id);
             }
-            62 => self.snapshots[index % SNAPSHOTS] = None,
-            _ if self.dice.below(16) == 0 => {
-                let oldest = self.tables.len() - 2;
-                assert!(self.db.drop_table(&oldest.to_string()).unwrap());
-                self.oracle.tables[oldest] = None;
-                self.create_table();
+            54 => self.transactions[open] = None,
+            55..61 => {
+                let (snapshot, view) = self.snapshots[open % SNAPSHOTS]
+                    .get_or_insert_with(|| (self.db.snapshot(), self.oracle.begin()));
+                Step { dice: &mut self.dice, view, table, number, index }.in_snapshot(snapshot);
             }
-            _ => self.check(),
+            61 => self.snapshots[open % SNAPSHOTS] = None,
+            _ => self.alter(number),
         }
     }
 
@@ -298,13 +212,20 @@ impl Run<'_> {
         let census = self.db.check_idle().unwrap();
         assert_eq!(census.rows, self.oracle.tables.iter().flatten().map(Rows::len).sum::<usize>());
         self.tally.most_leaves = self.tally.most_leaves.max(census.leaves);
+        if let Some(replica) = &self.replica {
+            replica.assert_holds(&self.oracle.tables);
+        }
     }
 
     /// Compares the final state, and then sees that emptying the tables gives every page back.
     fn finish(mut self) -> Tally {
         (0..TRANSACTIONS).for_each(|index| self.commit(index));
+        (0..PREPARED).for_each(|id| self.decide(id));
         self.check();
         self.snapshots = Default::default();
+        for (index, model) in self.indexes.iter().zip(&self.oracle.indexes) {
+            assert_eq!(self.db.drop_index(index).unwrap(), model.exists);
+        }
         for (table, rows) in self.tables.iter().zip(&self.oracle.tables) {
             let Some(rows) = rows else { continue };
             let snapshot = self.db.snapshot();
@@ -325,9 +246,12 @@ pub fn run(choices: &[u8]) -> Tally {
     let options = if dice.below(4) == 3 { Options::new() } else { Options::new().tiny_pages() };
     let mut run = Run {
         dice,
-        db: options.in_memory(),
+        // A commit that would wait is then `Busy` at once.
+        db: options.claim_timeout(Duration::ZERO).in_memory(),
         oracle: Oracle::default(),
         tables: Vec::new(),
+        indexes: Vec::new(),
+        replica: None,
         transactions: Default::default(),
         snapshots: Default::default(),
         tally: Tally::default(),

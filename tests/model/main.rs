@@ -1,23 +1,35 @@
 //! The engine against a serial model, on seeded random schedules.
 
+mod dice;
 mod driver;
+mod items;
 mod oracle;
+mod replica;
+mod step;
+
+use driver::Tally;
 
 #[test]
 fn every_value_and_verdict_matches_the_serial_model() {
-    let (mut commits, mut conflicts, mut most_leaves) = (0, 0, 0);
-    for seed in 0..200 {
+    let run = |seed| {
         println!("seed {seed}");
-        let mut choices = vec![0; 12_000];
+        let mut choices = vec![0; 16_000];
         fastrand::Rng::with_seed(seed).fill(&mut choices);
-        let tally = driver::run(&choices);
-        commits += tally.commits;
-        conflicts += tally.conflicts;
-        most_leaves = most_leaves.max(tally.most_leaves);
+        driver::run(&choices)
+    };
+    let tallies: Vec<Tally> = (0..100).map(run).collect();
+
+    // The schedules must go on reaching every verdict, and trees several levels deep.
+    let total = |count: fn(&Tally) -> usize| tallies.iter().map(count).sum::<usize>();
+    for (what, total, least) in [
+        ("commits", total(|tally| tally.commits), 10_000),
+        ("conflicts", total(|tally| tally.conflicts), 1_500),
+        ("duplicates", total(|tally| tally.duplicates), 400),
+        ("prepared transactions", total(|tally| tally.prepared), 1_500),
+        ("blocked commits", total(|tally| tally.blocked), 1_000),
+    ] {
+        println!("{total} {what}");
+        assert!(total > least, "too few {what}");
     }
-    // The schedules must go on reaching both verdicts, and trees several levels deep.
-    assert!(
-        commits > 10_000 && conflicts > 2_000 && most_leaves > 100,
-        "{commits} {conflicts} {most_leaves}"
-    );
+    assert!(tallies.iter().any(|tally| tally.most_leaves > 100));
 }
