@@ -139,6 +139,7 @@ impl Txn {
 
     /// Commits writes that are the engine's own, which the statistics leave out.
     pub(crate) fn commit_uncounted(&mut self) -> Result<()> {
+        self.finish_writes();
         let receipt = self.install()?;
         let (engine, store) = (self.session.host(), self.session.store());
         receipt.map_or(Ok(()), |receipt| receipt.redeem(engine, store).map(drop))
