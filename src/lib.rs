@@ -76,6 +76,10 @@ pub use table::{Table, TableInfo};
 pub use timestamp::Timestamp;
 pub use transaction::{Savepoint, Transaction};
 
+#[cfg(doctest)]
+#[doc = include_str!("../docs/guide.md")]
+struct Guide;
+
 // No user code runs while shared state is half changed, so a panic cannot leave it broken.
 mod unwind_safety {
     use std::panic::{RefUnwindSafe, UnwindSafe};
