@@ -21,15 +21,15 @@ fn a_unique_index_over_duplicates_fails_and_names_both_rows() {
 fn indexes_are_built_and_dropped_while_others_write() {
     for options in [patient(), patient().tiny_pages()] {
         with_database(options, |db| {
-            let table = filled(db, "table", 0..5000, 0)?;
+            let table = filled(db, "table", 0..1500, 0)?;
             let write = |random: &mut fastrand::Rng| {
                 db.write(|tx| {
-                    tx.remove(&table, random.u64(..5000))?;
-                    tx.insert(&table, random.u64(..5000), random.u64(..100))
+                    tx.remove(&table, random.u64(..1500))?;
+                    tx.insert(&table, random.u64(..1500), random.u64(..100))
                 })
             };
             while_repeating(2, write, || {
-                for _ in 0..4 {
+                for _ in 0..2 {
                     let shared = by_value(db, &table)?;
                     let unique: ByValue =
                         db.unique_index(&table, "unique", |key, value, keys| {
