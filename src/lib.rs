@@ -46,6 +46,8 @@ mod durable;
 mod error;
 mod feed;
 mod index;
+#[cfg(feature = "net")]
+pub mod net;
 mod options;
 mod range;
 mod readable;

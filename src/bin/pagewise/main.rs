@@ -10,6 +10,8 @@ mod destination;
 mod escape;
 mod failure;
 mod input;
+#[cfg(feature = "net")]
+mod net_args;
 mod output;
 mod progress;
 mod types;

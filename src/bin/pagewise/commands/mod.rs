@@ -4,6 +4,8 @@ mod backup;
 mod check;
 mod dump;
 mod get;
+#[cfg(feature = "net")]
+mod keygen;
 mod load;
 mod put;
 mod salvage;
@@ -33,6 +35,9 @@ pub enum Command {
     Backup(backup::Backup),
     /// Copy what can be read of a damaged database, and list what is lost
     Salvage(salvage::Salvage),
+    /// Write a new shared key for servers and their clients
+    #[cfg(feature = "net")]
+    Keygen(keygen::Keygen),
 }
 
 impl Command {
@@ -47,6 +52,8 @@ impl Command {
             Self::Check(command) => command.run(out),
             Self::Backup(command) => command.run(out),
             Self::Salvage(command) => command.run(out),
+            #[cfg(feature = "net")]
+            Self::Keygen(command) => command.run(out),
         }
     }
 }
