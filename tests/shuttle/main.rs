@@ -11,6 +11,7 @@
 mod claims;
 mod commits;
 mod explore;
+mod features;
 mod history;
 mod lifetimes;
 mod snapshots;
