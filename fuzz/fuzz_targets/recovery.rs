@@ -71,9 +71,13 @@ impl Bytes {
     }
 }
 
+type Rows = Vec<(TableId, Bytes, Option<Bytes>)>;
+
 #[derive(Arbitrary, Debug)]
 enum Entry {
-    Rows(Vec<(TableId, Bytes, Option<Bytes>)>),
+    Rows(Rows),
+    Prepare(Bytes, Rows, Rows),
+    Decision(Bytes, Rows),
     Create(TableId, [Bytes; 3]),
     Drop(TableId),
     Mark,
@@ -110,23 +114,29 @@ fn payload(kind: u8, numbers: &[u64]) -> Vec<u8> {
     out
 }
 
+fn with_rows(start: Vec<u8>, rows: &Rows) -> Vec<u8> {
+    rows.iter().fold(start, |mut out, (table, key, value)| {
+        let (key, value) = (key.get(), value.as_ref().map(Bytes::get));
+        let value_length = value.as_ref().map_or(0, |value| value.len() as u64 + 1);
+        for number in [table.get(), key.len() as u64, value_length] {
+            push_number(&mut out, number);
+        }
+        [out, key, value.unwrap_or_default()].concat()
+    })
+}
+
+fn with_text(mut out: Vec<u8>, text: &Bytes) -> Vec<u8> {
+    push_number(&mut out, text.get().len() as u64);
+    [out, text.get()].concat()
+}
+
 impl Entry {
     fn payload(&self) -> Vec<u8> {
         match self {
-            Self::Rows(rows) => rows.iter().fold(vec![1], |mut out, (table, key, value)| {
-                let (key, value) = (key.get(), value.as_ref().map(Bytes::get));
-                let value_length = value.as_ref().map_or(0, |value| value.len() as u64 + 1);
-                for number in [table.get(), key.len() as u64, value_length] {
-                    push_number(&mut out, number);
-                }
-                [out, key, value.unwrap_or_default()].concat()
-            }),
-            Self::Create(table, texts) => {
-                texts.iter().map(Bytes::get).fold(payload(2, &[table.get()]), |mut out, text| {
-                    push_number(&mut out, text.len() as u64);
-                    [out, text].concat()
-                })
-            }
+            Self::Rows(rows) => with_rows(vec![1], rows),
+            Self::Prepare(id, reads, rows) => with_rows([with_rows(with_text(vec![7], id), reads), vec![0]].concat(), rows),
+            Self::Decision(id, rows) => with_rows(with_text(vec![8], id), rows),
+            Self::Create(table, texts) => texts.iter().fold(payload(2, &[table.get()]), with_text),
             Self::Drop(table) => payload(3, &[table.get()]),
             Self::Mark => vec![4],
             Self::End => vec![5],

@@ -334,12 +334,11 @@ impl<'s> Batch<'s> {
                 shrank |= unsafe { leaf.append(change, committed, geometry) };
             }
             page.set_stamp(committed);
-            if shrank {
-                if let Some(page) =
+            if shrank
+                && let Some(page) =
                     Untidy::if_sparse(tree, leaf, changes[0].key(), self.store.sparse_weight())
-                {
-                    self.reshaping.get_or_insert_default().untidy.push(page);
-                }
+            {
+                self.reshaping.get_or_insert_default().untidy.push(page);
             }
         }
         match self.reshaping.take() {

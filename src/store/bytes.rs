@@ -38,14 +38,27 @@ impl Tag {
 pub(super) struct Head(i32);
 
 impl Head {
+    pub(super) const MIN: Self = Self(i32::MIN);
     pub(super) const MAX: Self = Self(i32::MAX);
+
+    /// The next head up, of one that is not the highest.
+    #[inline(always)]
+    pub(super) fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+
+    /// The four bytes that follow the head of `rest`.
+    #[inline(always)]
+    pub(super) fn after_head(rest: &[u8]) -> Self {
+        Self::after_prefix(rest.get(size_of::<Self>()..).unwrap_or_default())
+    }
 
     /// The head of any key. Keys without the prefix get the lowest or the highest head.
     #[inline]
     pub(super) fn of(key: &[u8], prefix: &[u8]) -> Self {
         let (start, rest) = key.split_at(prefix.len().min(key.len()));
         match compare(start, prefix) {
-            Ordering::Less => Self(i32::MIN),
+            Ordering::Less => Self::MIN,
             Ordering::Equal => Self::after_prefix(rest),
             Ordering::Greater => Self::MAX,
         }

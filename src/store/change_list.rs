@@ -4,7 +4,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::bytes::{self, Head, Tag};
+use super::bytes::{self, SearchKey, Tag};
 use super::leaf::NO_SLOT;
 use super::record::{Blob, Record};
 use super::{PageId, Refusal, Spot, Store};
@@ -25,7 +25,7 @@ pub(crate) struct Change<'a> {
     /// The caller's number for the tree.
     pub(crate) table: u32,
     /// Decides most comparisons of a sort without a look at the key.
-    head: Head,
+    word: u64,
     pub(crate) tag: Tag,
     pub(crate) undone: bool,
 }
@@ -88,7 +88,7 @@ impl ChangeList {
             table,
             tag,
             undone: false,
-            head: Head::after_prefix(key),
+            word: SearchKey::new(key).word,
         });
         Ok(())
     }
@@ -159,7 +159,7 @@ impl ChangeList {
         }
         let order = |a: &Change<'_>, b: &Change<'_>| {
             if a.table == b.table {
-                a.head.cmp(&b.head).then_with(|| bytes::compare(a.key(), b.key()))
+                a.word.cmp(&b.word).then_with(|| bytes::compare(a.key(), b.key()))
             } else {
                 order(a.table, b.table)
             }

@@ -170,6 +170,14 @@ impl<'s> Cursor<'s> {
         })
     }
 
+    /// The key that comes `distance` places after the next, if it has been queued.
+    #[inline]
+    pub(crate) fn upcoming(&self, distance: usize) -> Option<&'s [u8]> {
+        let place = self.taken + distance;
+        // SAFETY: as in `next`.
+        (place < self.queued).then(|| unsafe { Record::at(self.queue[place % QUEUE]) }.key())
+    }
+
     /// Queues more rows. `None` if none is left.
     fn refill(&mut self) -> Option<()> {
         // A scan that stops within its first few rows loads no more, and no second leaf.

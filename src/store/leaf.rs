@@ -322,6 +322,7 @@ impl<'a> Leaf<'a> {
         self.find_tagged(tag, |slot| {
             let address = self.address(slot);
             prefetch(address.wrapping_add(CACHE_LINE), 2);
+            self.prefetch_rest(address);
             // SAFETY: as in `newest`.
             let record = unsafe { Record::at(address) };
             bytes::equal(record.key(), key).then_some((slot, record))
@@ -380,6 +381,19 @@ impl<'a> Leaf<'a> {
     #[inline(always)]
     pub(super) fn prefetch_record(self, slot: Slot) {
         prefetch(self.address(slot), 3);
+        self.prefetch_rest(self.address(slot));
+    }
+
+    /// Starts loading a record beyond its first three lines, if the few slots say that it is long.
+    #[inline(always)]
+    fn prefetch_rest(self, record: *const u8) {
+        let capacity = self.layout.capacity();
+        if capacity < 40 {
+            prefetch(record.wrapping_add(3 * CACHE_LINE), 3);
+            if capacity < 18 {
+                prefetch(record.wrapping_add(6 * CACHE_LINE), 5);
+            }
+        }
     }
 
     /// Starts loading the records that a key with this tag might be in.
@@ -394,7 +408,9 @@ impl<'a> Leaf<'a> {
     /// Starts loading the place where the next record will go.
     #[inline(always)]
     pub(super) fn prefetch_free_space(self) {
-        prefetch(self.frame.as_ptr().wrapping_add(self.meta().top.load(Relaxed).into()), 3);
+        let top = self.frame.as_ptr().wrapping_add(self.meta().top.load(Relaxed).into());
+        prefetch(top, 3);
+        self.prefetch_rest(top);
     }
 
     #[inline(always)]

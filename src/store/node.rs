@@ -36,6 +36,8 @@ pub(super) struct Node {
     /// directory. These alone change, and nothing but speed depends on them.
     hints: [AtomicU32; MAX_CHILDREN],
     children: [PageId; MAX_CHILDREN],
+    /// The four bytes after each head, which settle most ties without a look at the separators.
+    tails: [Head; MAX_CHILDREN],
     prefix: [u8; MAX_PREFIX],
     /// Where each child's lower bound ends in `separators`.
     ends: [u32; MAX_CHILDREN],
@@ -82,20 +84,26 @@ impl Node {
                 AtomicU32::new(children.get(index).map_or(0, |child| child.hint.0))
             }),
             children: [children[0].page; _],
+            tails: [Head::MAX; _],
             prefix: [0; _],
             ends: [0; _],
         };
         node.prefix[..prefix.len()].copy_from_slice(prefix);
         for (index, child) in bounded.iter().enumerate() {
             separators.extend_from_slice(child.lower_bound);
-            node.heads.as_flattened_mut()[index] =
-                Head::after_prefix(&child.lower_bound[prefix.len()..]);
+            node.set_heads(index, child.lower_bound);
             node.children[index + 1] = child.page;
             node.ends[index + 1] = separators.len() as u32;
         }
         node.separators = separators.into();
         // SAFETY: as the caller promises.
         unsafe { node.move_into(frame) };
+    }
+
+    fn set_heads(&mut self, index: usize, separator: &[u8]) {
+        let rest = &separator[self.prefix_length.into()..];
+        (self.heads.as_flattened_mut()[index], self.tails[index]) =
+            (Head::after_prefix(rest), Head::after_head(rest));
     }
 
     /// Whether [`Self::build_with_split`] can take these children in place of one.
@@ -124,6 +132,7 @@ impl Node {
         let mut node =
             Self { separators: separators.into(), length: (length + extra) as u16, hints, ..*self };
         node.heads.as_flattened_mut().copy_within(index..length - 1, index + extra);
+        node.tails.copy_within(index..length - 1, index + extra);
         node.children.copy_within(index + 1..length, index + 1 + extra);
         node.ends.copy_within(index + 1..length, index + 1 + extra);
         node.ends[index + 1 + extra..length + extra]
@@ -141,8 +150,7 @@ impl Node {
             (node.children[at], node.hints[at]) = (child.page, AtomicU32::new(child.hint.0));
             if at > index {
                 node.ends[at] = node.ends[at - 1] + child.lower_bound.len() as u32;
-                node.heads.as_flattened_mut()[at - 1] =
-                    Head::after_prefix(&child.lower_bound[self.prefix_length.into()..]);
+                node.set_heads(at - 1, child.lower_bound);
             }
         }
         // SAFETY: as the caller promises.
@@ -237,14 +245,23 @@ impl Node {
         Head::of(key, &self.prefix[..self.prefix_length.into()])
     }
 
+    /// `first` is the first separator whose head is the key's.
     #[inline(never)]
     fn break_tie(&self, first: usize, head: Head, key: &[u8]) -> usize {
-        let heads = &self.heads.as_flattened()[first..self.len() - 1];
-        let ties = match heads {
-            [_, next, ..] if *next == head => heads.partition_point(|&other| other == head),
-            _ => heads.len().min(1),
-        };
-        bytes::partition(first, first + ties, |index| {
+        let (mut start, mut end) = (first, self.len() - 1);
+        // A key without the prefix has one of these two heads, and no tail to speak of.
+        if head != Head::MIN && head != Head::MAX {
+            let tail = Head::after_head(&key[self.prefix_length.into()..]);
+            let tails = &self.tails;
+            let block = head.next().rank_in(&self.summary) % BLOCK;
+            end = block * BLOCK + head.next().rank_in(&self.heads[block]);
+            start += tails[start..end].partition_point(|&other| other < tail);
+            if start == end || tails[start] != tail {
+                return start;
+            }
+            end = start + tails[start..end].partition_point(|&other| other == tail);
+        }
+        bytes::partition(start, end, |index| {
             bytes::compare(self.lower_bound(index + 1), key).is_le()
         })
     }

@@ -180,6 +180,18 @@ impl<'s> Reader<'s> {
         Ok(())
     }
 
+    /// Starts loading the leaf of `key` or, if that has had time to arrive, its `record`.
+    pub(crate) fn prefetch(self, tree: &Tree, key: &[u8], record: bool) {
+        let Ok(root) = self.root(tree) else { return };
+        let page = self.locate(root, key, false);
+        if record {
+            // SAFETY: `locate` returns a leaf of this reader's tree.
+            unsafe { self.leaf(page) }.prefetch_tagged(Tag::of(key));
+        } else {
+            self.prefetch_entry(page);
+        }
+    }
+
     #[inline(always)]
     pub(super) fn prefetch_entry(self, id: PageId) {
         bytes::prefetch(std::ptr::from_ref(self.store.directory.page(id)).cast(), 1);

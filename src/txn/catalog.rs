@@ -12,7 +12,7 @@ use super::{Engine, MAX_KEY_BYTES};
 use crate::durable::{Entry, Payload};
 use crate::store::{Batch, Owner, Reader, Refusal, Store, Tree, Writing};
 use crate::sync::{AtomicU32, Mutex, MutexGuard};
-use crate::{Error, Result};
+use crate::{Durability, Error, Result};
 
 /// Tells apart all databases that this process ever opens.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -303,5 +303,9 @@ pub(crate) fn drop_table(owner: &Owner<Engine>, name: &str) -> Result<bool> {
     })?;
     let indexes = dropped.iter().flat_map(|table| table.indexes.edit(std::mem::take));
     indexes.for_each(|index| drop_entries(owner, &index));
+    if dropped.is_none() && engine.terms.durability == Durability::Synced {
+        // It may be missing because of another's drop that is not yet synced.
+        engine.journal.await_visible(owner.store(), owner.begin_at_present().snapshot())?;
+    }
     Ok(dropped.is_some())
 }

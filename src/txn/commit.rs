@@ -94,13 +94,11 @@ impl Txn {
                 || self.terms.deadline.is_some()
                 || engine.journal.storage().is_some()
                 || store.memory_limit().is_some()
+                || !by_table(tables, changes).all(|(table, _)| is_plain(table))
             {
                 return Ok(None);
             }
             for (table, changes) in by_table(tables, changes) {
-                if !is_plain(table) {
-                    return Ok(None);
-                }
                 batch.stage(&table.tree, changes).map_err(|refusal| table.refused(refusal))?;
             }
             let committed = batch.draw();
@@ -153,8 +151,8 @@ impl Txn {
                 self.session.host().contention.record(conflict);
                 error
             }
-            // It tells of another row, as a read would.
-            Error::Duplicate(_) => {
+            // These tell of another commit, as a read would.
+            Error::Duplicate(_) | Error::TableDropped(_) => {
                 self.settle(self.session.reader_at_present().time()).err().unwrap_or(error)
             }
             _ => error,

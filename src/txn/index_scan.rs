@@ -94,7 +94,20 @@ impl<'a, 't, S: Source> IndexScan<'a, 't, S> {
     pub(crate) fn next(&mut self, direction: Direction) -> Option<Result<(&'a [u8], &'a [u8])>> {
         loop {
             let entry = match &mut self.entries {
-                Ok(entries) => entries.next(direction)?,
+                Ok(entries) => {
+                    let entry = entries.next(direction)?;
+                    // Rows lie anywhere, so their two misses each are started a few entries early.
+                    for (distance, record) in [(2, false), (0, true)] {
+                        if let Some((ahead, reader)) = entries.upcoming(direction, distance) {
+                            reader.prefetch(
+                                &self.table.tree,
+                                self.index.definition.shape.split(ahead).1,
+                                record,
+                            );
+                        }
+                    }
+                    entry
+                }
                 Err(error) => return error.take().map(Err),
             };
             if let Some(row) = entry.and_then(|entry| self.row_of(entry)).transpose() {

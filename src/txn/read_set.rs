@@ -10,7 +10,7 @@ use crate::store::{self, Direction, Reader, Spot, Tag};
 use crate::{Error, Result, Timestamp};
 
 /// A write usually follows the read of the same key by no more than this many others.
-const RECENT: usize = 4;
+const RECENT: usize = 16;
 /// Buffers for more items than this are not kept for the next transaction.
 const KEPT_ITEMS: usize = 256;
 

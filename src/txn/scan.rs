@@ -173,6 +173,18 @@ impl<'a, 't, S: Source> Scan<'a, 't, S> {
         row.map(Ok)
     }
 
+    /// A stored key that is likely to come `distance` places after the next, and its reader.
+    pub(super) fn upcoming(
+        &self,
+        direction: Direction,
+        distance: usize,
+    ) -> Option<(&'a [u8], Reader<'a>)> {
+        let key = self.ends[direction as usize].cursor.as_ref()?.upcoming(distance)?;
+        direction
+            .reaches(key, course(&self.range, direction).1)
+            .then_some((key, *self.reader.as_ref().ok()?))
+    }
+
     fn open(&mut self, direction: Direction) -> Option<Error> {
         let table = self.table;
         let cursor = self.reader.clone().and_then(|reader| {

@@ -23,6 +23,8 @@ use simulated::SimulatedDisk;
 
 use crate::{Database, Durability, Options, Result, Table};
 
+/// A model lists a prepared transaction as an empty table, named by this and its id.
+const IN_DOUBT: &str = "in doubt: ";
 /// Two levels deep, so that creating it has more than one name to make durable.
 const HOME: &str = "/data/db";
 const MODES: [Durability; 2] = [Durability::Synced, Durability::Buffered];
@@ -59,6 +61,7 @@ fn contents(db: &Database) -> Result<Model> {
         let rows = snapshot.range(&table, ..).map(|row| row.map(|(key, row)| (key, row.to_vec())));
         model.insert(info.name, rows.collect::<Result<_>>()?);
     }
+    model.extend(db.prepared().iter().map(|id| (format!("{IN_DOUBT}{id}"), Default::default())));
     Ok(model)
 }
 

@@ -4,10 +4,28 @@ use std::rc::Rc;
 
 use fastrand::Rng;
 
-use super::{Blobs, Crash, HOME, MODES, Model, SimulatedDisk, contents, options, put, read};
+use super::{
+    Blobs, Crash, HOME, IN_DOUBT, MODES, Model, SimulatedDisk, contents, options, put, read,
+};
 use crate::{Database, Durability, Error, Result, Transaction};
 
 const TABLES: [&str; 3] = ["ash", "birch", "cedar"];
+/// Only prepared transactions write it, so their claims hold no other step up.
+const LEDGER: &str = "ledger";
+
+/// The name under which a model lists the first transaction in doubt, and the key that it writes.
+fn first_in_doubt(model: &Model) -> Option<(String, u64)> {
+    model.keys().find_map(|name| Some((name.clone(), name.strip_prefix(IN_DOUBT)?.parse().ok()?)))
+}
+
+fn decide(model: &mut Model, commit: bool) {
+    let Some((name, key)) = first_in_doubt(model) else { return };
+    model.remove(&name);
+    model
+        .get_mut(LEDGER)
+        .expect("it was prepared there")
+        .extend(commit.then(|| (key, b"decided".to_vec())));
+}
 
 /// A step that names a table that does not exist leaves it out.
 #[derive(Clone, Debug)]
@@ -20,6 +38,10 @@ pub(super) enum Step {
     Commit(Vec<Edit>, Option<Durability>),
     /// A commit that conflicts, and so leaves a gap in the timestamps.
     Conflict(&'static str),
+    /// Prepares a transaction that reads and then writes this key of [`LEDGER`].
+    Prepare(u64),
+    /// Commits the first transaction that is in doubt, or rolls it back.
+    Decide(bool),
     Sync,
     Checkpoint,
     Backup,
@@ -76,12 +98,24 @@ pub(super) fn steps(seed: u64, commits: usize) -> Vec<Step> {
     steps.extend([Step::Checkpoint, Step::Checkpoint, Step::Sync]);
     steps.extend([Step::Drop(TABLES[1]), Step::Drop(TABLES[2])]);
     steps.extend([1, 2, 2].map(|table| Step::Create(TABLES[table])));
+    steps.extend([1, 2, 3].map(Step::Prepare));
+    steps.extend([true, true, false].map(Step::Decide));
     steps.extend((0..commits).map(|_| {
         let edits = (0..random.usize(1..6)).map(|_| Edit::random(random)).collect();
         Step::Commit(edits, MODES.get(random.usize(..6)).copied())
     }));
     random.shuffle(&mut steps);
-    [vec![Step::Open(first), Step::Create(TABLES[0]), Step::Create(TABLES[1])], steps].concat()
+    [
+        vec![
+            Step::Open(first),
+            Step::Create(TABLES[0]),
+            Step::Create(TABLES[1]),
+            Step::Create(LEDGER),
+            Step::Prepare(0),
+        ],
+        steps,
+    ]
+    .concat()
 }
 
 /// The states that a crash may leave.
@@ -125,6 +159,10 @@ impl Expected {
     pub(super) fn recover_and_append(&self, disk: &SimulatedDisk, seed: u64) -> Result<()> {
         let (db, mut found) = self.open(disk, MODES[seed as usize % 2])?;
         assert_eq!(read(&disk.image().after(Crash::PowerCut, seed), HOME)?, found);
+        while let Some((_, key)) = first_in_doubt(&found) {
+            db.commit_prepared(&key.to_string())?;
+            decide(&mut found, true);
+        }
         put(&db, &db.table("appended")?, seed)?;
         db.sync()?;
         found.entry("appended".to_owned()).or_default().insert(seed, b"a value".to_vec());
@@ -154,6 +192,10 @@ impl Run {
             Step::Create(name) => _ = model.entry((*name).to_owned()).or_default(),
             Step::Drop(name) => _ = model.remove(*name),
             Step::Commit(edits, _) => edits.iter().for_each(|edit| edit.apply(&mut model)),
+            Step::Prepare(key) if model.contains_key(LEDGER) => {
+                _ = model.insert(format!("{IN_DOUBT}{key}"), Default::default())
+            }
+            Step::Decide(commit) => decide(&mut model, *commit),
             _ => {}
         }
         let mut expected = self.expected.clone();
@@ -171,7 +213,11 @@ impl Run {
         match &outcome {
             Ok(()) if changes => {
                 self.expected = Expected { acknowledged: during.states.len() - 1, ..during };
-                let own = if let Step::Commit(_, own) = step { *own } else { None };
+                let own = match step {
+                    Step::Commit(_, own) => *own,
+                    Step::Prepare(_) | Step::Decide(_) => Some(Durability::Synced),
+                    _ => None,
+                };
                 if own.unwrap_or(self.mode) == Durability::Synced {
                     self.expected.make_durable();
                 }
@@ -216,6 +262,17 @@ impl Run {
                 })?;
             }
             Step::Conflict(name) => table(name).map_or(Ok(()), |table| conflict(db, &table))?,
+            Step::Prepare(key) => table(LEDGER).map_or(Ok(()), |ledger| {
+                let tx = db.begin();
+                tx.get(&ledger, *key)?;
+                tx.insert(&ledger, *key, b"decided")?;
+                tx.prepare(&key.to_string())
+            })?,
+            Step::Decide(commit) => match first_in_doubt(self.expected.current()) {
+                Some((_, key)) if *commit => _ = db.commit_prepared(&key.to_string())?,
+                Some((_, key)) => db.rollback_prepared(&key.to_string())?,
+                None => {}
+            },
             Step::Sync => db.sync().map(|()| self.expected.make_durable())?,
             Step::Checkpoint => db.checkpoint().map(|()| self.expected.make_durable())?,
             Step::Backup => {

@@ -61,6 +61,22 @@ pub trait Reader {
     /// The customers whose [index keys](keys::name) start with `prefix`, in the order of those.
     fn customers_named(&self, prefix: &[u8]) -> Result<Vec<u16>>;
 
+    /// Shows the row of each key, or its absence, to `inspect` in turn. An engine that can look
+    /// several keys up at once overrides this.
+    #[inline]
+    fn find_each<R: Row>(
+        &self,
+        keys: impl Iterator<Item = u64>,
+        mut inspect: impl FnMut(Option<&R>),
+    ) -> Result<()> {
+        for key in keys {
+            if self.find(key, |row: &R| inspect(Some(row)))?.is_none() {
+                inspect(None);
+            }
+        }
+        Ok(())
+    }
+
     /// Shows a row that must exist to `inspect`.
     #[inline]
     fn get<R: Row, T>(&self, key: u64, inspect: impl FnOnce(&R) -> T) -> Result<T> {

@@ -1,7 +1,8 @@
 //! pagewise in memory, with its default options.
 //!
 //! Each table is a `Table<u64, Vec<u8>>`, and customers have a secondary index by name. Read-only
-//! work uses a snapshot and plain `get`. Writes go through `Database::try_write`, which retries.
+//! work uses a snapshot and keys that are known together are read with `get_many`.
+//! Writes go through `Database::try_write`, which retries.
 
 use std::ops::Range;
 
@@ -69,6 +70,18 @@ impl<X: Readable> Reader for Access<'_, X> {
     fn find<R: Row, T>(&self, key: u64, inspect: impl FnOnce(&R) -> T) -> Result<Option<T>> {
         let value = self.transaction.get(&self.store.tables[R::TABLE], key)?;
         value.map(|value| R::view(value).map(inspect)).transpose()
+    }
+
+    #[inline]
+    fn find_each<R: Row>(
+        &self,
+        keys: impl Iterator<Item = u64>,
+        mut inspect: impl FnMut(Option<&R>),
+    ) -> Result<()> {
+        for value in self.transaction.get_many(&self.store.tables[R::TABLE], keys)? {
+            inspect(value.map(R::view).transpose()?);
+        }
+        Ok(())
     }
 
     #[inline]

@@ -43,17 +43,34 @@ pub fn new_order(
     tx.put(place.customer_order(customer, number), &CustomerOrder {})?;
 
     let (mut sum, mut left, mut brands) = (0, 0, 0);
-    for (position, &Line { item, supplier, quantity }) in (1..).zip(lines) {
-        let listed = tx.find(item.into(), |row: &Item| black_box(*row))?.ok_or(UnusedItem)?;
-        let district_info = tx.update(keys::stock(supplier, item), |row: &mut Stock| {
-            row.quantity = rules::remaining(row.quantity, quantity);
-            row.year_to_date += u32::from(quantity);
-            row.orders += 1;
-            row.remote_orders += u32::from(supplier != place.warehouse);
-            left += i64::from(row.quantity);
-            brands += i64::from(rules::is_brand(&listed.data, &row.data));
-            row.district_info[usize::from(place.district - 1)]
-        })?;
+    let mut items: Vec<Item> = Vec::with_capacity(lines.len());
+    tx.find_each(lines.iter().map(|line| line.item.into()), |row: Option<&Item>| {
+        items.extend(row)
+    })?;
+    if items.len() < lines.len() {
+        return Err(UnusedItem.into());
+    }
+    let mut stocks: Vec<Stock> = Vec::with_capacity(lines.len());
+    let stock_key = |line: &Line| keys::stock(line.supplier, line.item);
+    tx.find_each(lines.iter().map(stock_key), |row: Option<&Stock>| stocks.extend(row))?;
+    ensure!(stocks.len() == lines.len(), "an item has no stock");
+    for (at, (line, listed)) in lines.iter().zip(&items).enumerate() {
+        let (&Line { item, supplier, quantity }, position) = (line, at as u8 + 1);
+        // An order may name an item twice.
+        if let Some(earlier) =
+            lines[..at].iter().rposition(|other| stock_key(other) == stock_key(line))
+        {
+            stocks[at] = stocks[earlier];
+        }
+        let row = &mut stocks[at];
+        row.quantity = rules::remaining(row.quantity, quantity);
+        row.year_to_date += u32::from(quantity);
+        row.orders += 1;
+        row.remote_orders += u32::from(supplier != place.warehouse);
+        left += i64::from(row.quantity);
+        brands += i64::from(rules::is_brand(&listed.data, &row.data));
+        let district_info = row.district_info[usize::from(place.district - 1)];
+        tx.put(stock_key(line), row)?;
         let amount = listed.price * i64::from(quantity);
         let line = OrderLine { item, supplier, delivered: 0, quantity, amount, district_info };
         tx.put(place.line(number, position), &line)?;
@@ -162,11 +179,15 @@ pub fn stock_level(tx: &impl Reader, place: Place, threshold: u16) -> Result<Rep
     tx.scan(place.orders(next - 20..next), usize::MAX, |_, row: &OrderLine| items.push(row.item))?;
     items.sort_unstable();
     items.dedup();
-    let mut low = 0;
-    for item in items {
-        let quantity = tx.get(keys::stock(place.warehouse, item), |row: &Stock| row.quantity)?;
-        low += i64::from(quantity < threshold);
-    }
+    let (mut low, mut found) = (0, 0);
+    tx.find_each(
+        items.iter().map(|&item| keys::stock(place.warehouse, item)),
+        |row: Option<&Stock>| {
+            found += usize::from(row.is_some());
+            low += i64::from(row.is_some_and(|row| row.quantity < threshold));
+        },
+    )?;
+    ensure!(found == items.len(), "an item has no stock");
     Ok(Reply::of(&[low]))
 }
 
