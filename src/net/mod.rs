@@ -32,6 +32,8 @@ mod listener;
 mod options;
 mod seal;
 mod stream;
+#[cfg(test)]
+mod tests;
 pub(crate) mod wire;
 
 pub use error::{Error, ErrorKind, Result};

@@ -1,6 +1,8 @@
 //! Tests that run the `pagewise` executable.
 
 mod commands;
+#[cfg(feature = "net")]
+mod keygen;
 mod load;
 mod round_trip;
 mod sandbox;
