@@ -48,6 +48,12 @@ impl FeedBuilder<'_> {
         self
     }
 
+    /// Follows nothing, until a table is named.
+    pub(crate) fn no_tables(mut self) -> Self {
+        self.tables = Some(Vec::new());
+        self
+    }
+
     /// How many bytes of commits may wait to be received before the feed
     /// [lags](Error::Lagged). The default is 16 MiB. One commit always fits.
     pub fn capacity(mut self, bytes: usize) -> Self {

@@ -162,11 +162,18 @@ impl Txn {
     /// Ends a transaction that writes nothing. It read one consistent state and takes its place in
     /// the order there.
     pub(crate) fn settle_reads(&mut self) -> Result<Timestamp> {
-        self.settle(if self.claims {
+        let time = if self.claims {
             self.session.reader_at_present().time()
         } else {
             self.session.snapshot()
-        })
+        };
+        let taps = &self.session.host().hub.taps;
+        if taps.want_reads() {
+            let Workspace { tables, reads, .. } = self.workspace();
+            let (reads, tables) = (reads.borrow(), tables.all());
+            taps.record_reads((!self.claims).then_some((&reads, &tables)), time);
+        }
+        self.settle(time)
     }
 
     /// Waits until what was read at `time` may get out, which is when it is durable.
@@ -299,6 +306,7 @@ impl<'a> Footprint<'a> {
         }
         let event =
             engine.hub.version().map(|version| self.capture(batch, engine, version)).transpose()?;
+        let taps = event.as_ref().and_then(|_| engine.hub.taps.lock_for(self));
         let mut by_item = false;
         let decided = decide(batch, engine, self.terms, Trace { record, event }, |present| {
             by_item = true;
@@ -307,6 +315,9 @@ impl<'a> Footprint<'a> {
         });
         batch.count(if by_item { Counter::ValidationsByItem } else { Counter::ValidationsByPage });
         let receipt = decided?;
+        if let Some(mut taps) = taps {
+            taps.record(self, receipt.committed);
+        }
         batch.install();
         Ok(receipt)
     }

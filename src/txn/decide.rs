@@ -52,7 +52,7 @@ impl Setback {
 /// A commit that has been decided, and has yet to return.
 #[must_use]
 pub(super) struct Receipt {
-    committed: Timestamp,
+    pub(super) committed: Timestamp,
     /// Whether it must not return before the log has been synced.
     awaits_sync: bool,
     audience: Audience,

@@ -4,6 +4,8 @@
 //! from before it draws its timestamp until it has queued them, so queues are in commit order. It
 //! never waits for a subscriber, and wakes them only once it holds nothing.
 
+pub(crate) mod tap;
+
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
@@ -150,6 +152,7 @@ pub(crate) struct Hub {
     version: AtomicU64,
     watchers_of_all: AtomicU32,
     subscribers: crossbeam_utils::CachePadded<Mutex<Subscribers>>,
+    pub(super) taps: tap::Taps,
 }
 
 /// The subscribers that a commit has to wake, once it is as durable as it asked to be.

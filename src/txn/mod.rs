@@ -29,6 +29,8 @@ use std::time::Instant;
 pub(crate) use catalog::describe_with;
 pub(crate) use catalog::{Catalog, TableId, TableState, drop_table, open_table};
 pub(crate) use claims::Holder;
+#[allow(unused_imports, reason = "only optional features open a tap")]
+pub(crate) use hub::tap;
 pub(crate) use hub::{Event, Hub, Subscriber};
 pub(crate) use index::{Entries, EntryShape, IndexDefinition, IndexState};
 pub(crate) use index_build::{build_index, drop_index};
