@@ -162,13 +162,13 @@ impl<'s> Checker<'s, '_> {
         let forward: Vec<_> = leaf.slots().collect();
         let back = |slot| leaf.step(slot, Direction::Backward);
         let backward = std::iter::successors(back(None), |&slot| back(Some(slot)));
-        require(forward.len() == meta.slots.load(Acquire).into(), "a slot is not linked in")?;
+        require(forward.len() == usize::from(meta.slots.load(Acquire)), "a slot is not linked in")?;
         require(backward.eq(forward.iter().rev().copied()), "the backward links disagree")?;
         require(meta.top.load(Relaxed) <= meta.end, "records overrun their page")?;
         let rows =
             forward.iter().map(|&slot| leaf.newest(slot)).filter(|record| !record.is_removal());
         require(
-            rows.clone().count() == meta.rows.load(Relaxed).into(),
+            rows.clone().count() == usize::from(meta.rows.load(Relaxed)),
             "a page miscounts its rows",
         )?;
         let weight: usize = rows.map(|record| geometry.weight(record.bytes())).sum();
