@@ -37,6 +37,7 @@
 //! # Features
 //!
 //! - `serde`: `Serde<T>`, which stores any serde type as a value.
+//! - `mobile`: map layers, and checkouts that are edited offline.
 #![cfg_attr(not(test), deny(clippy::unwrap_used))]
 
 mod builder;
@@ -46,6 +47,8 @@ mod durable;
 mod error;
 mod feed;
 mod index;
+#[cfg(feature = "mobile")]
+pub mod mobile;
 #[cfg(feature = "net")]
 pub mod net;
 mod options;

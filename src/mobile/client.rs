@@ -1,0 +1,134 @@
+//! A way to reach the server.
+
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+use std::{fmt, io};
+
+use super::protocol::{Reply, Request, SERVICE};
+use super::{EditId, Error, Overview, Resolution, Result, stored};
+use crate::net::{Link, NetOptions};
+
+/// An upload goes in pieces of about this size, so that its own size has no limit.
+const BATCH_BYTES: usize = 1 << 20;
+
+/// Builds a [`Client`] that uses TCP.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ClientOptions {
+    net: NetOptions,
+    timeout: Duration,
+}
+
+impl ClientOptions {
+    /// The default settings: loopback only, and a minute for each request.
+    pub fn new() -> Self {
+        Self { net: NetOptions::new(), timeout: Duration::from_secs(60) }
+    }
+
+    /// The key and limits. A checkout has to fit in one message, and so has each edit.
+    pub fn net(mut self, net: NetOptions) -> Self {
+        self.net = net;
+        self
+    }
+
+    /// How long to wait for each reply, up to a day.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout.min(Duration::from_hours(24));
+        self
+    }
+
+    /// Makes a client, which connects when it is first used and again after a failure.
+    pub fn connect(&self, address: SocketAddr) -> Result<Client> {
+        self.net.permit(address)?;
+        let (mut link, timeout) = (Link::new(address, SERVICE, &self.net), self.timeout);
+        let mut client = Client::calling(move |request, deadline| {
+            let usual = Instant::now() + timeout;
+            Ok(link.call(request, deadline.map_or(usual, |deadline| deadline.min(usual)))?)
+        });
+        client.batch_bytes = BATCH_BYTES.min(self.net.max_message_bytes / 2);
+        Ok(client)
+    }
+}
+
+impl Default for ClientOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+type Transport = dyn FnMut(&[u8], Option<Instant>) -> Result<Vec<u8>> + Send;
+
+/// A connection to a [`Server`](super::Server), which a [`Device`](super::Device) borrows whenever
+/// it is online. It holds no state that matters, and every request can be repeated.
+pub struct Client {
+    transport: Box<Transport>,
+    deadline: Option<Instant>,
+    pub(super) batch_bytes: usize,
+}
+
+impl Client {
+    /// A client over TCP, with the default [`ClientOptions`].
+    pub fn connect(address: SocketAddr) -> Result<Self> {
+        ClientOptions::new().connect(address)
+    }
+
+    /// A client over the application's own transport, such as HTTP. The function carries a request
+    /// to [`Server::answer`](super::Server::answer) and returns the reply. Messages may be lost or
+    /// repeated. They hold the device's secret, so the transport should be private.
+    pub fn over(mut carry: impl FnMut(&[u8]) -> io::Result<Vec<u8>> + Send + 'static) -> Self {
+        Self::calling(move |request, _| Ok(carry(request)?))
+    }
+
+    pub(super) fn calling(
+        transport: impl FnMut(&[u8], Option<Instant>) -> Result<Vec<u8>> + Send + 'static,
+    ) -> Self {
+        Self { transport: Box::new(transport), deadline: None, batch_bytes: BATCH_BYTES }
+    }
+
+    /// Makes requests over TCP fail once this moment has passed, until another is set.
+    pub fn deadline(&mut self, deadline: Instant) -> &mut Self {
+        self.deadline = Some(deadline);
+        self
+    }
+
+    /// The server's checkouts, and its postponed and held edits.
+    pub fn overview(&mut self) -> Result<Overview> {
+        let Reply::Overview(overview) = self.call(&Request::Overview)? else { return unexpected() };
+        Ok(overview)
+    }
+
+    /// The picture that [`draw_svg`](super::draw_svg) makes of the server's database.
+    pub fn draw_svg(&mut self) -> Result<String> {
+        let Reply::Picture(svg) = self.call(&Request::Draw)? else { return unexpected() };
+        Ok(svg)
+    }
+
+    /// Like [`Server::resolve`](super::Server::resolve), if the server
+    /// [allows it](super::ServerOptions::allow_resolve).
+    pub fn resolve(&mut self, edit: EditId, resolution: Resolution) -> Result<()> {
+        self.order(&Request::Resolve(edit, resolution))
+    }
+
+    /// Sends a request whose reply says only that it is done.
+    pub(super) fn order(&mut self, request: &Request) -> Result<()> {
+        let Reply::Done = self.call(request)? else { return unexpected() };
+        Ok(())
+    }
+
+    pub(super) fn call(&mut self, request: &Request) -> Result<Reply> {
+        match stored::decode(&(self.transport)(&stored::encode(request)?, self.deadline)?)? {
+            Reply::Refused(refusal) => Err(refusal.into()),
+            reply => Ok(reply),
+        }
+    }
+}
+
+pub(super) fn unexpected<T>() -> Result<T> {
+    Err(Error::Malformed("the server's reply is to another kind of request".into()))
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Client").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,57 @@
+//! The front-end's error type.
+
+use std::fmt::Display;
+
+use super::Holder;
+
+/// The result of anything in this module that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why an operation failed. No error loses an edit.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The database failed.
+    #[error(transparent)]
+    Database(#[from] crate::Error),
+    /// The network failed. Every request is safe to repeat.
+    #[error(transparent)]
+    Net(#[from] crate::net::Error),
+    /// The application's [own transport](super::Client::over) failed, or a thread did not start.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    /// A file, feature, region or edit is not valid.
+    #[error("{0}")]
+    Invalid(String),
+    /// A connected writer met a checkout.
+    #[error("the region is checked out by {0}")]
+    CheckedOut(Holder),
+    /// There is no such layer, checkout or held edit.
+    #[error("{0}")]
+    NotFound(String),
+    /// The checkout is another device's, or the server does not take such requests.
+    #[error("{0}")]
+    NotAllowed(String),
+    /// It is too early or too late for this, as for an edit after the upload.
+    #[error("{0}")]
+    WrongState(String),
+    /// A stored row or a reply could not be decoded.
+    #[error("{0}")]
+    Malformed(String),
+    /// The server has stopped, or its database failed.
+    #[error("the server failed: {0}")]
+    Server(String),
+}
+
+impl Error {
+    pub(super) fn invalid(message: impl Display) -> Self {
+        Self::Invalid(message.to_string())
+    }
+}
+
+/// The start of `text`, for a message that quotes input of any length.
+pub(super) fn brief(text: impl Display) -> String {
+    let text = text.to_string();
+    let start: String = text.chars().take(100).collect();
+    if start.len() < text.len() { start + "..." } else { start }
+}

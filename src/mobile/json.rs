@@ -1,0 +1,258 @@
+//! JSON values kept as text, so that no digit is lost, and compared by meaning.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt;
+use std::str::FromStr;
+
+use serde::de::{DeserializeOwned, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::value::RawValue;
+
+use super::error::brief;
+use super::number::Decimal;
+use super::{Error, Result};
+
+/// Comparing values recurses, so their depth has a bound.
+const MAX_DEPTH: usize = 64;
+
+/// A JSON value that keeps every digit of its numbers and the order of its keys.
+///
+/// Values are equal if they mean the same. `From<&str>` makes a JSON string, and `parse` reads
+/// JSON text, which `Display` writes.
+///
+/// ```
+/// use pagewise::mobile::Json;
+///
+/// let value: Json = r#"{"a": 1.0, "b": 12345678901234567890123}"#.parse()?;
+/// assert_eq!(value.to_string(), r#"{"a":1.0,"b":12345678901234567890123}"#);
+/// assert_eq!(value, r#"{"b": 12345678901234567890123, "a": 1}"#.parse()?);
+/// assert_eq!(Json::from("oak").to::<String>()?, "oak");
+/// # Ok::<(), pagewise::mobile::Error>(())
+/// ```
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(try_from = "Text")]
+pub struct Json(String);
+
+#[derive(Deserialize)]
+struct Text(String);
+
+impl TryFrom<Text> for Json {
+    type Error = Error;
+
+    fn try_from(text: Text) -> Result<Self> {
+        text.0.parse()
+    }
+}
+
+impl Json {
+    /// `null`.
+    pub fn null() -> Self {
+        Self("null".into())
+    }
+
+    /// Whether this is `null`.
+    pub fn is_null(&self) -> bool {
+        self.0 == "null"
+    }
+
+    /// Converts the value to a Rust type, such as `i64`, `String` or `serde_json::Value`.
+    pub fn to<T: DeserializeOwned>(&self) -> Result<T> {
+        serde_json::from_str(&self.0).map_err(Error::invalid)
+    }
+
+    pub(super) fn text(&self) -> &str {
+        &self.0
+    }
+
+    /// Drops the white space between tokens.
+    pub(super) fn from_raw(raw: &RawValue) -> Result<Self> {
+        let mut text = raw.get().to_owned();
+        if !text.starts_with(['[', '{']) {
+            return Ok(Self(text));
+        }
+        let (mut quoted, mut escaped, mut depth, mut deepest) = (false, false, 0, 0);
+        text.retain(|character| {
+            match character {
+                _ if escaped => escaped = false,
+                '\\' => escaped = true,
+                '"' => quoted = !quoted,
+                _ if quoted => {}
+                '[' | '{' => (depth, deepest) = (depth + 1, deepest.max(depth + 1)),
+                ']' | '}' => depth -= 1,
+                _ => return !character.is_ascii_whitespace(),
+            }
+            true
+        });
+        if deepest > MAX_DEPTH {
+            return Err(Error::Invalid(format!("a value is nested more than {MAX_DEPTH} deep")));
+        }
+        Ok(Self(text))
+    }
+
+    /// Whether `other` means the same, given a test for two numbers that are not exactly equal.
+    pub(super) fn matches(&self, other: &Self, close: fn(&str, &str) -> bool) -> bool {
+        same(&self.0, &other.0, close)
+    }
+}
+
+fn same(left: &str, right: &str, close: fn(&str, &str) -> bool) -> bool {
+    fn both<'a, T: Deserialize<'a>>(left: &'a str, right: &'a str) -> Option<(T, T)> {
+        serde_json::from_str(left).ok().zip(serde_json::from_str(right).ok())
+    }
+    let inner = |(left, right): (&&RawValue, &&RawValue)| same(left.get(), right.get(), close);
+    left == right
+        || match left.as_bytes().first() {
+            Some(b'"') => both::<String>(left, right).is_some_and(|(left, right)| left == right),
+            Some(b'[') => both::<Vec<&RawValue>>(left, right).is_some_and(|(left, right)| {
+                left.len() == right.len() && left.iter().zip(&right).all(inner)
+            }),
+            Some(b'{') => {
+                both::<BTreeMap<String, &RawValue>>(left, right).is_some_and(|(left, right)| {
+                    left.keys().eq(right.keys()) && left.values().zip(right.values()).all(inner)
+                })
+            }
+            _ => Decimal::parse(left)
+                .zip(Decimal::parse(right))
+                .is_some_and(|(one, other)| one == other || close(left, right)),
+        }
+}
+
+impl PartialEq for Json {
+    fn eq(&self, other: &Self) -> bool {
+        self.matches(other, |_, _| false)
+    }
+}
+
+impl Eq for Json {}
+
+impl FromStr for Json {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Self::from_raw(serde_json::from_str(text).map_err(Error::invalid)?)
+    }
+}
+
+impl fmt::Display for Json {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+impl fmt::Debug for Json {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(&self.0)
+    }
+}
+
+macro_rules! from_scalars {
+    ($($type:ty),*) => {$(
+        impl From<$type> for Json {
+            fn from(value: $type) -> Self {
+                Self(serde_json::Value::from(value).to_string())
+            }
+        }
+    )*};
+}
+from_scalars!(bool, i32, i64, u32, u64, f64, &str, String);
+
+/// The members of an object, in the order in which they were written.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Members(Vec<(String, Json)>);
+
+impl Members {
+    pub fn get(&self, name: &str) -> Option<&Json> {
+        self.iter().find(|member| member.0 == name).map(|member| member.1)
+    }
+
+    /// Sets a member in its place, or removes it.
+    pub fn set(&mut self, name: &str, value: Option<Json>) {
+        match (self.0.iter().position(|member| member.0 == name), value) {
+            (Some(place), Some(value)) => self.0[place].1 = value,
+            (Some(place), None) => drop(self.0.remove(place)),
+            (None, Some(value)) => self.0.push((name.to_owned(), value)),
+            (None, None) => {}
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Json)> {
+        self.0.iter().map(|(name, value)| (name.as_str(), value))
+    }
+
+    pub fn by_name(&self) -> BTreeMap<&str, &Json> {
+        self.iter().collect()
+    }
+
+    /// Writes each member, with a comma before all but the first, or before `all`.
+    pub fn write(&self, formatter: &mut fmt::Formatter<'_>, all: bool) -> fmt::Result {
+        self.iter().enumerate().try_for_each(|(place, (name, value))| {
+            let comma = if all || place > 0 { "," } else { "" };
+            write!(formatter, "{comma}{}:{value}", Json::from(name))
+        })
+    }
+}
+
+impl PartialEq for Members {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0 || self.by_name() == other.by_name()
+    }
+}
+
+/// An object whose values have not been parsed. A key that appears twice is refused, since
+/// keeping either value would lose the other.
+pub(super) struct Object<'a>(Vec<(String, &'a RawValue)>);
+
+impl<'a> Object<'a> {
+    pub fn parse(raw: &'a RawValue, what: &str) -> Result<Self> {
+        if !raw.get().starts_with('{') {
+            return Err(Error::Invalid(format!("{what} must be an object, not {}", brief(raw))));
+        }
+        let object: Self = serde_json::from_str(raw.get()).map_err(Error::invalid)?;
+        let mut names = HashSet::new();
+        if let Some((name, _)) = object.0.iter().find(|(name, _)| !names.insert(name)) {
+            return Err(Error::Invalid(format!("{:?} appears twice in {what}", brief(name))));
+        }
+        Ok(object)
+    }
+
+    pub fn get(&self, name: &str) -> Option<&'a RawValue> {
+        self.0.iter().find(|member| member.0 == name).map(|member| member.1)
+    }
+
+    pub fn take(&mut self, name: &str) -> Option<&'a RawValue> {
+        let place = self.0.iter().position(|member| member.0 == name)?;
+        Some(self.0.remove(place).1)
+    }
+
+    /// The `type` member.
+    pub fn kind(&self) -> Result<String> {
+        let kind = self.get("type").and_then(|raw| serde_json::from_str(raw.get()).ok());
+        kind.ok_or_else(|| Error::invalid("\"type\" is missing, or is not a string"))
+    }
+
+    pub fn into_members(self) -> Result<Members> {
+        let members = self.0.into_iter().map(|(name, raw)| Ok((name, Json::from_raw(raw)?)));
+        members.collect::<Result<_>>().map(Members)
+    }
+}
+
+impl<'de> Deserialize<'de> for Object<'de> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Self(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Object<'de> {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("an object")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(member) = map.next_entry()? {
+            self.0.push(member);
+        }
+        Ok(self)
+    }
+}

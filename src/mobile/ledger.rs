@@ -1,0 +1,108 @@
+//! The server's tables. They change in the same transactions as the features do.
+
+use serde::{Deserialize, Serialize};
+
+use super::clock::{self, Micros};
+use super::json::Members;
+use super::operation::Tentative;
+use super::scope::Scope;
+use super::stored::{Rows, table};
+use super::{Checkout, CheckoutState, Region, Result, Verdict};
+use crate::{Database, Table};
+
+/// A start time, a checkout and a sequence number: the order in which edits take effect.
+pub(super) type OrderKey = (Micros, u64, u32);
+/// What proves that a request comes from the device that made a checkout.
+pub(super) type Secret = [u8; 16];
+
+/// How many edits an upload has, and their checksum.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Seal {
+    pub edits: u32,
+    pub checksum: u32,
+}
+
+impl Seal {
+    pub fn of<'a>(rows: impl Iterator<Item = Result<&'a [u8]>>) -> Result<Self> {
+        let (mut edits, mut sum) = (0, crc32fast::Hasher::new());
+        for row in rows {
+            sum.update(row?);
+            edits += 1;
+        }
+        Ok(Self { edits, checksum: sum.finalize() })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub id: u64,
+    pub device: String,
+    pub secret: Secret,
+    pub layer: String,
+    pub region: Region,
+    pub stamp: Micros,
+    pub expires: Micros,
+    pub state: CheckoutState,
+    /// Nothing that is still to come from this checkout has a smaller key. The region is locked
+    /// exactly while there is one.
+    pub bound: Option<OrderKey>,
+    pub seal: Option<Seal>,
+}
+
+impl Record {
+    pub fn describe(&self) -> Checkout {
+        Checkout {
+            id: self.id,
+            device: self.device.clone(),
+            layer: self.layer.clone(),
+            region: self.region,
+            began: clock::time(self.stamp),
+            expires: clock::time(self.expires),
+            state: self.state,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Ledger {
+    /// The server's clock, and the latest checkout id.
+    pub counters: Table<String, u64>,
+    /// The foreign members of each layer's files.
+    pub layers: Rows<String, Members>,
+    pub checkouts: Rows<u64, Record>,
+    pub scopes: Rows<u64, Scope>,
+    /// The latest checkout of each device.
+    pub devices: Table<Secret, u64>,
+    /// The checkouts that are away, by the end of their leases.
+    pub leases: Table<(Micros, u64), ()>,
+    /// Edits by checkout and sequence number, from their arrival until they are applied.
+    pub edits: Rows<(u64, u32), Tentative>,
+    /// The clamped start of each edit that is undecided.
+    pub starts: Table<(u64, u32), Micros>,
+    /// The edits that may have become free to run. Being stored, the list outlasts a crash.
+    pub ready: Table<OrderKey, ()>,
+    pub verdicts: Rows<(u64, u32), Verdict>,
+    /// The edits that wait to be resolved.
+    pub held: Table<(u64, u32), ()>,
+    /// For a checkout being replayed, the latest held edit that wrote each feature.
+    pub spoiled: Table<(u64, Vec<u8>), u32>,
+}
+
+impl Ledger {
+    pub fn open(db: &Database) -> Result<Self> {
+        Ok(Self {
+            counters: table(db, "counters")?,
+            layers: Rows::open(db, "layers")?,
+            checkouts: Rows::open(db, "checkouts")?,
+            scopes: Rows::open(db, "scopes")?,
+            devices: table(db, "devices")?,
+            leases: table(db, "leases")?,
+            edits: Rows::open(db, "edits")?,
+            starts: table(db, "starts")?,
+            ready: table(db, "ready")?,
+            verdicts: Rows::open(db, "verdicts")?,
+            held: table(db, "held")?,
+            spoiled: table(db, "spoiled")?,
+        })
+    }
+}

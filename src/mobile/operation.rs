@@ -1,0 +1,223 @@
+//! Edits as lists of operations. The device and the server run them with the same code.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::clock::Micros;
+use super::error::brief;
+use super::number::Decimal;
+use super::scope::Scope;
+use super::{Feature, Geometry, Id, Json, Layer, Reason, Region, Result};
+use crate::Transaction;
+
+type Function = dyn Fn(&mut Feature, &Json) -> Result<(), String> + Send + Sync;
+
+/// The application's own operations, by name. Give the same ones to the server and the devices.
+///
+/// An operation runs on the device, and again on the server's version of the feature, so it merges
+/// with other edits. It must depend on its arguments alone. If it fails or panics on the server, or
+/// is unknown there, the edit is held.
+#[derive(Clone, Default)]
+pub struct Operations(BTreeMap<String, Arc<Function>>);
+
+impl Operations {
+    /// No operations.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds an operation, which gets the feature and the argument of [`Edit::call`](super::Edit::call).
+    #[must_use]
+    pub fn register(
+        mut self,
+        name: &str,
+        operation: impl Fn(&mut Feature, &Json) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.0.insert(name.to_owned(), Arc::new(operation));
+        self
+    }
+
+    fn call(&self, name: &str, feature: &mut Feature, argument: &Json) -> Result<(), String> {
+        let operation = self.0.get(name).ok_or("it is not registered")?;
+        let id = feature.id.clone();
+        catch_unwind(AssertUnwindSafe(|| operation(feature, argument)))
+            .or(Err("it panicked"))??;
+        if feature.id == id { Ok(()) } else { Err("it changed the id".into()) }
+    }
+}
+
+impl fmt::Debug for Operations {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_set().entries(self.0.keys()).finish()
+    }
+}
+
+/// One transaction of a device.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Tentative {
+    /// By the device's clock.
+    pub start: Micros,
+    pub steps: Vec<Step>,
+    /// Each feature written, as the device had it before and after, for whoever resolves the edit.
+    pub versions: BTreeMap<Id, (Option<Feature>, Option<Feature>)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Step {
+    Read { id: Id, seen: Option<Feature> },
+    ReadProperty { id: Id, name: String, seen: Option<Json> },
+    ReadRegion { region: Region, seen: BTreeSet<Id> },
+    Insert(Feature),
+    Remove(Feature),
+    Change(Id, Change),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) enum Change {
+    Property { name: String, seen: Option<Json>, mine: Option<Json> },
+    Member { name: String, seen: Option<Json>, mine: Option<Json> },
+    Geometry { seen: Option<Geometry>, mine: Option<Geometry> },
+    Add { name: String, amount: Json },
+    Call { name: String, argument: Json },
+}
+
+impl Step {
+    /// The feature that the step writes.
+    pub fn written(&self) -> Option<&Id> {
+        match self {
+            Self::Insert(feature) | Self::Remove(feature) => Some(&feature.id),
+            Self::Change(id, _) => Some(id),
+            _ => None,
+        }
+    }
+
+    /// The features that the step reads or writes.
+    pub fn touched(&self) -> Vec<&Id> {
+        match self {
+            Self::Read { id, .. } | Self::ReadProperty { id, .. } => vec![id],
+            Self::ReadRegion { seen, .. } => seen.iter().collect(),
+            _ => self.written().into_iter().collect(),
+        }
+    }
+}
+
+impl Change {
+    /// The reason to hold the change, if what it replaces is not what the device saw.
+    fn conflict(&self, feature: &Feature) -> Option<Reason> {
+        let id = feature.id.clone();
+        match self {
+            Self::Property { name, seen, .. } if feature.property(name) != seen.as_ref() => {
+                Some(Reason::PropertyChanged(id, name.clone()))
+            }
+            Self::Member { name, seen, .. } if feature.members.get(name) != seen.as_ref() => {
+                Some(Reason::FeatureChanged(id))
+            }
+            Self::Geometry { seen, .. } if feature.geometry != *seen => {
+                Some(Reason::GeometryChanged(id))
+            }
+            _ => None,
+        }
+    }
+
+    pub fn apply(&self, feature: &mut Feature, operations: &Operations) -> Result<(), Reason> {
+        let id = feature.id.clone();
+        let failed = |name: &str, cause: &str| {
+            Reason::Failed(id.clone(), format!("{:?}: {cause}", brief(name)))
+        };
+        match self {
+            Self::Property { name, mine: Some(mine), .. } => {
+                feature.set_property(name, mine.clone())
+            }
+            Self::Property { name, mine: None, .. } => feature.remove_property(name),
+            Self::Member { name, mine, .. } => {
+                if ["type", "id", "geometry", "properties"].contains(&name.as_str()) {
+                    return Err(failed(name, "it is not a foreign member"));
+                }
+                feature.members.set(name, mine.clone());
+            }
+            Self::Geometry { mine, .. } => feature.set_geometry(mine.clone()),
+            Self::Add { name, amount } => {
+                let old = feature.property(name).filter(|old| !old.is_null());
+                let (old, amount) = Decimal::parse(old.map_or("0", Json::text))
+                    .zip(Decimal::parse(amount.text()))
+                    .ok_or_else(|| failed(name, "only numbers can be added"))?;
+                let sum = old.add(&amount).and_then(|sum| sum.parse::<Json>().ok());
+                feature.set_property(name, sum.ok_or_else(|| failed(name, "too many digits"))?);
+            }
+            Self::Call { name, argument } => {
+                operations.call(name, feature, argument).map_err(|cause| failed(name, &cause))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Runs steps on a layer.
+pub(super) struct Replay<'a> {
+    pub tx: &'a Transaction,
+    pub layer: &'a Layer,
+    pub operations: &'a Operations,
+    /// `None` on the device, where an edit is recorded wherever it is.
+    pub scope: Option<&'a Scope>,
+}
+
+impl Replay<'_> {
+    /// Runs one step, or writes nothing and returns why not.
+    pub fn run(&self, step: &Step) -> Result<Option<Reason>> {
+        if let Step::ReadRegion { region, seen } = step {
+            let found = self.layer.query(self.tx, *region)?;
+            let ids = found.iter().map(|view| Ok(view.decode()?.id));
+            let is_same = self.scope.is_none_or(|scope| scope.holds_region(*region))
+                && ids.collect::<Result<BTreeSet<_>>>()? == *seen;
+            return Ok((!is_same).then_some(Reason::RegionChanged(*region)));
+        }
+        let Some(id) = step.touched().pop() else { return Ok(None) };
+        match self.outcome(step, id, self.layer.get(self.tx, id)?) {
+            Ok(new) if step.written().is_some() => {
+                self.layer.write(self.tx, id, new.as_ref()).map(|()| None)
+            }
+            outcome => Ok(outcome.err()),
+        }
+    }
+
+    /// What the step leaves of the feature.
+    fn outcome(
+        &self,
+        step: &Step,
+        id: &Id,
+        old: Option<Feature>,
+    ) -> Result<Option<Feature>, Reason> {
+        let in_scope = |feature: &Feature| match self.scope {
+            Some(scope) if !scope.holds(feature) => Err(Reason::OutOfScope(id.clone())),
+            _ => Ok(()),
+        };
+        let mut feature = match (step, old) {
+            (Step::Insert(new), None) => return in_scope(new).map(|()| Some(new.clone())),
+            (Step::Read { seen: None, .. }, None) => return Ok(None),
+            (Step::Insert(_) | Step::Read { seen: None, .. }, Some(_)) => {
+                return Err(Reason::Exists(id.clone()));
+            }
+            (_, None) => return Err(Reason::Missing(id.clone())),
+            (_, Some(old)) => old,
+        };
+        in_scope(&feature)?;
+        match step {
+            Step::Read { seen: Some(seen), .. } | Step::Remove(seen) if *seen != feature => {
+                Err(Reason::FeatureChanged(id.clone()))
+            }
+            Step::ReadProperty { name, seen, .. } if feature.property(name) != seen.as_ref() => {
+                Err(Reason::PropertyChanged(id.clone(), name.clone()))
+            }
+            Step::Change(_, change) => {
+                change.conflict(&feature).map_or(Ok(()), Err)?;
+                change.apply(&mut feature, self.operations)?;
+                in_scope(&feature).map(|()| Some(feature))
+            }
+            _ => Ok(None),
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! The mobile front-end, through its public API.
+
+mod field;
+mod files;
+mod geojson;
+mod layers;
+mod leases;
+mod schedules;
+mod simulation;
+mod uploads;
