@@ -72,6 +72,11 @@ impl Transaction {
         self.0.remove_range(&table.state, encode_range::<K>(&range))
     }
 
+    /// Whether it has inserted or removed anything that has not been taken back.
+    pub fn has_writes(&self) -> bool {
+        !self.0.mark().is_start()
+    }
+
     /// Marks this point, so that the writes after it can be taken back. Savepoints nest.
     ///
     /// ```

@@ -24,6 +24,12 @@ const UNINDEXED: usize = 32;
 pub(crate) struct Mark(usize);
 
 impl Mark {
+    pub(crate) fn is_start(self) -> bool {
+        self.0 == 0
+    }
+}
+
+impl Mark {
     pub(super) const START: Self = Self(0);
 }
 
