@@ -38,6 +38,8 @@
 //!
 //! - `serde`: `Serde<T>`, which stores any serde type as a value.
 //! - `mobile`: map layers, and checkouts that are edited offline.
+//! - `federation`: one atomic transaction across several databases. `sqlite` and `postgres` add
+//!   those kinds of site to it.
 #![cfg_attr(not(test), deny(clippy::unwrap_used))]
 
 mod builder;
@@ -45,6 +47,8 @@ mod codec;
 mod database;
 mod durable;
 mod error;
+#[cfg(feature = "federation")]
+pub mod federation;
 mod feed;
 mod index;
 #[cfg(feature = "mobile")]

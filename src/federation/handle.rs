@@ -1,0 +1,95 @@
+//! A site under its name, with its type for the user and without it for the manager.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::{Capabilities, Part, Site, SiteError, SiteErrorKind, Terms};
+
+/// A [`Site`] with a name. Clones are cheap and share it.
+pub struct SiteHandle<S> {
+    pub(super) member: Arc<Member>,
+    kind: PhantomData<fn() -> S>,
+}
+
+pub(super) struct Member {
+    pub(super) name: String,
+    pub(super) capabilities: Capabilities,
+    pub(super) site: Box<dyn AnySite>,
+}
+
+impl<S: Site> SiteHandle<S> {
+    /// Names a site with 1 to 64 ASCII letters, digits, `_` and `-`. Every manager must use the
+    /// same name for it, every time.
+    pub fn new(name: impl Into<String>, site: S) -> Self {
+        let member =
+            Member { name: name.into(), capabilities: site.capabilities(), site: Box::new(site) };
+        Self { member: Arc::new(member), kind: PhantomData }
+    }
+
+    /// The site's name.
+    pub fn name(&self) -> &str {
+        &self.member.name
+    }
+}
+
+impl<S> Clone for SiteHandle<S> {
+    fn clone(&self) -> Self {
+        Self { member: Arc::clone(&self.member), kind: PhantomData }
+    }
+}
+
+impl<S> fmt::Debug for SiteHandle<S> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_tuple("SiteHandle").field(&self.member).finish()
+    }
+}
+
+impl fmt::Debug for Member {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.name.fmt(formatter)
+    }
+}
+
+/// [`Site`], without its types.
+pub(super) trait AnySite: Send + Sync {
+    fn begin(&self, terms: &Terms<'_>) -> Result<Box<dyn Part>, SiteError>;
+    fn classify(&self, error: &(dyn StdError + 'static)) -> Option<SiteErrorKind>;
+    fn fence(&self, prefix: &str, deadline: Instant) -> Result<(), SiteError>;
+    fn prepared(&self, prefix: &str, deadline: Instant) -> Result<Vec<String>, SiteError>;
+    fn resolve(&self, id: &str, commit: bool, deadline: Instant) -> Result<(), SiteError>;
+    fn markers(&self, prefix: &str, deadline: Instant) -> Result<Vec<String>, SiteError>;
+    fn forget(&self, markers: &[String], deadline: Instant) -> Result<(), SiteError>;
+}
+
+impl<S: Site> AnySite for S {
+    fn begin(&self, terms: &Terms<'_>) -> Result<Box<dyn Part>, SiteError> {
+        Ok(Box::new(Site::begin(self, terms)?))
+    }
+
+    fn classify(&self, error: &(dyn StdError + 'static)) -> Option<SiteErrorKind> {
+        Site::classify(self, error)
+    }
+
+    fn fence(&self, prefix: &str, deadline: Instant) -> Result<(), SiteError> {
+        Site::fence(self, prefix, deadline)
+    }
+
+    fn prepared(&self, prefix: &str, deadline: Instant) -> Result<Vec<String>, SiteError> {
+        Site::prepared(self, prefix, deadline)
+    }
+
+    fn resolve(&self, id: &str, commit: bool, deadline: Instant) -> Result<(), SiteError> {
+        Site::resolve(self, id, commit, deadline)
+    }
+
+    fn markers(&self, prefix: &str, deadline: Instant) -> Result<Vec<String>, SiteError> {
+        Site::markers(self, prefix, deadline)
+    }
+
+    fn forget(&self, markers: &[String], deadline: Instant) -> Result<(), SiteError> {
+        Site::forget(self, markers, deadline)
+    }
+}

@@ -1,0 +1,126 @@
+//! What a manager keeps in its own database.
+//!
+//! | Table | Rows |
+//! |---|---|
+//! | `pagewise.federation.manager` | the `format`, a random `identity`, and the `epoch`, which counts openings |
+//! | `pagewise.federation.sites` | the sites at which something may be left; empty after a clean stop |
+//! | `pagewise.federation.decisions` | the committed transactions that may still be prepared somewhere |
+//!
+//! A transaction's id is `pagewise.<format>.<identity>.<epoch>.<number>.`, and a part's id is that
+//! followed by the name of its site.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use super::{Error, Result, random};
+use crate::{Database, Durability, Table, Transaction};
+
+const FORMAT: u64 = 1;
+const SITES: &str = "pagewise.federation.sites";
+
+/// The identities in use in this process. A second user would roll back the first one's parts.
+static OPEN: Mutex<BTreeSet<u64>> = Mutex::new(BTreeSet::new());
+
+pub(super) struct Journal {
+    database: Database,
+    sites: Table<String, ()>,
+    decisions: Table<String, ()>,
+    identity: u64,
+    epoch: u64,
+    issued: AtomicU64,
+}
+
+/// The id of the transaction that a part belongs to.
+pub(super) fn transaction_of(part: &str) -> &str {
+    part.trim_end_matches(|character| character != '.')
+}
+
+impl Journal {
+    pub(super) fn open(database: &Database, names: &[&str]) -> Result<Self> {
+        let facts = database.table::<String, u64>("pagewise.federation.manager")?;
+        let sites = database.table::<String, ()>(SITES)?;
+        let decisions = database.table("pagewise.federation.decisions")?;
+        let mut open = OPEN.lock();
+        let synced = database.transaction().durability(Durability::Synced);
+        let (identity, epoch) = synced.try_write(|tx| {
+            let format = tx.get(&facts, "format")?.unwrap_or(FORMAT);
+            if format != FORMAT {
+                return Err(Error::Invalid(format!(
+                    "the journal has format {format}, and this release reads format {FORMAT}"
+                )));
+            }
+            let identity = tx.get(&facts, "identity")?.unwrap_or_else(random);
+            if open.contains(&identity) {
+                return Err(Error::Invalid("another manager is using this journal".to_owned()));
+            }
+            for row in tx.range(&sites, ..) {
+                let (name, ()) = row?;
+                if !names.contains(&name) {
+                    return Err(Error::Invalid(format!(
+                        "recovery needs site {name:?}, which this manager used and did not leave \
+                         cleanly: register it, or if it is gone for good, remove its row from \
+                         table {SITES:?} of the journal"
+                    )));
+                }
+            }
+            let epoch = tx.get(&facts, "epoch")?.unwrap_or(0).wrapping_add(1);
+            for (name, value) in [("format", FORMAT), ("identity", identity), ("epoch", epoch)] {
+                tx.insert(&facts, name, value)?;
+            }
+            Ok((identity, epoch))
+        })?;
+        open.insert(identity);
+        let (database, issued) = (database.clone(), AtomicU64::new(0));
+        Ok(Self { database, sites, decisions, identity, epoch, issued })
+    }
+
+    /// What all ids of this manager start with, in every epoch.
+    pub(super) fn prefix(&self) -> String {
+        format!("pagewise.{FORMAT}.{:016x}.", self.identity)
+    }
+
+    pub(super) fn next_id(&self) -> String {
+        let number = self.issued.fetch_add(1, Ordering::Relaxed);
+        format!("{}{:x}.{number:x}.", self.prefix(), self.epoch)
+    }
+
+    /// Replaces the list of sites that a recovery needs.
+    pub(super) fn set_sites(&self, names: &[&str]) -> crate::Result<()> {
+        self.write(Durability::Synced, |tx| {
+            tx.remove_range(&self.sites, ..)?;
+            names.iter().try_for_each(|name| tx.insert(&self.sites, name, ()))
+        })
+    }
+
+    pub(super) fn record(&self, id: &str) -> crate::Result<()> {
+        self.write(Durability::Synced, |tx| tx.insert(&self.decisions, id, ()))
+    }
+
+    /// A removal that a crash loses is made again by recovery, so it is not synced.
+    pub(super) fn forget(&self, ids: &[String]) -> crate::Result<()> {
+        self.write(Durability::Buffered, |tx| {
+            ids.iter().try_for_each(|id| tx.remove(&self.decisions, id))
+        })
+    }
+
+    pub(super) fn decisions(&self) -> crate::Result<Vec<String>> {
+        let snapshot = self.database.snapshot();
+        snapshot.range(&self.decisions, ..).map(|row| Ok(row?.0.to_owned())).collect()
+    }
+
+    fn write(
+        &self,
+        durability: Durability,
+        work: impl FnMut(&Transaction) -> crate::Result<()>,
+    ) -> crate::Result<()> {
+        self.database.transaction().durability(durability).write(work)
+    }
+}
+
+impl Drop for Journal {
+    fn drop(&mut self) {
+        OPEN.lock().remove(&self.identity);
+    }
+}

@@ -1,0 +1,219 @@
+//! Makes the calls that a [`Commit`] asks for, and keeps those that must wait for a site.
+
+use std::collections::BTreeMap;
+use std::mem;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::admission::Admission;
+use super::commit::{Answer, Commit, Step};
+use super::handle::Member;
+use super::journal::Journal;
+use super::{Error, Outcome, Part, Result, SiteError, SiteErrorKind};
+
+/// New transactions are refused at a site for which this many wait.
+const MAX_UNSETTLED: usize = 1024;
+
+/// The parts of one attempt. Each is dropped as soon as it is of no more use.
+pub(super) type Parts = Vec<Option<Box<dyn Part>>>;
+
+/// One attempt's commit.
+pub(super) struct Settlement {
+    pub(super) id: String,
+    pub(super) sites: Vec<Arc<Member>>,
+    pub(super) commit: Commit,
+    /// The failure that best explains the state, and its site, or `None` for the journal.
+    pub(super) failure: Option<(Option<String>, SiteError)>,
+    /// A transaction has not finished until it has at every site.
+    pub(super) admission: Option<Admission>,
+}
+
+/// What is left to do in the background.
+pub(super) struct Settler {
+    pub(super) journal: Journal,
+    wait_limit: Duration,
+    backlog: Mutex<Backlog>,
+}
+
+#[derive(Default)]
+struct Backlog {
+    unsettled: Vec<Settlement>,
+    /// How many are unsettled, with those being worked on, and how many wait for each site.
+    count: u64,
+    waiting_for: BTreeMap<String, usize>,
+    /// Evidence that nobody needs any more.
+    records: Vec<String>,
+    markers: BTreeMap<String, (Arc<Member>, Vec<String>)>,
+}
+
+impl Settlement {
+    fn awaited_site(&self) -> Option<String> {
+        Some(self.sites[self.commit.step()?.part()?].name.clone())
+    }
+}
+
+impl Settler {
+    pub(super) fn new(journal: Journal, wait_limit: Duration) -> Self {
+        Self { journal, wait_limit, backlog: Mutex::default() }
+    }
+
+    /// Makes calls until none is left, or each that is left has just failed.
+    pub(super) fn advance(&self, settlement: &mut Settlement, parts: &mut Parts) {
+        let mut failures = 0;
+        while let Some(step) = settlement.commit.step()
+            && failures < settlement.commit.steps_left()
+        {
+            let before = settlement.commit.outcome();
+            let answer = self.call(settlement, step, parts).unwrap_or_else(|cause| {
+                let unknown = before.is_some() || cause.kind() == SiteErrorKind::Unavailable;
+                failures += usize::from(before.is_some());
+                // A failure to clean up must not hide why the attempt failed.
+                if before != Some(Outcome::NotCommitted) {
+                    let site = step.part().map(|part| settlement.sites[part].name.clone());
+                    settlement.failure = Some((site, cause));
+                }
+                if unknown { Answer::Unknown } else { Answer::No }
+            });
+            settlement.commit.answer(answer);
+        }
+        parts.clear();
+    }
+
+    fn call(
+        &self,
+        settlement: &Settlement,
+        step: Step,
+        parts: &mut Parts,
+    ) -> Result<Answer, SiteError> {
+        let id = settlement.id.as_str();
+        let Some(index) = step.part() else {
+            return Ok(self.journal.record(id).map(|()| Answer::Yes)?);
+        };
+        let (member, deadline) = (&settlement.sites[index], Instant::now() + self.wait_limit);
+        match (step, parts.get_mut(index).and_then(Option::take)) {
+            (Step::Prepare(_), Some(mut part)) => {
+                part.prepare()?;
+                parts[index] = Some(part);
+            }
+            (Step::CommitReader(_), Some(mut part)) => part.commit(None)?,
+            (Step::CommitLast { marker, .. }, Some(mut part)) => {
+                part.commit(marker.then_some(id))?;
+            }
+            (Step::Resolve { commit, .. }, Some(mut part)) => part.resolve(commit)?,
+            (Step::Resolve { commit, .. }, None) => {
+                member.site.resolve(&format!("{id}{}", member.name), commit, deadline)?;
+            }
+            (Step::Fence(_), _) => {
+                // The parts that are still open will never commit, and others may wait for them.
+                parts.clear();
+                member.site.fence(id, deadline)?;
+            }
+            (Step::FindMarker(_), _) => {
+                if member.site.markers(id, deadline)?.is_empty() {
+                    return Ok(Answer::No);
+                }
+            }
+            _ => unreachable!("a part is kept until it has voted"),
+        }
+        Ok(Answer::Yes)
+    }
+
+    /// Takes over whatever is left of a commit.
+    pub(super) fn retire(&self, settlement: Settlement) {
+        if settlement.commit.is_settled() && settlement.commit.evidence().is_none() {
+            return;
+        }
+        let mut backlog = self.backlog.lock();
+        if !settlement.commit.is_settled() {
+            backlog.count += 1;
+            if let Some(site) = settlement.awaited_site() {
+                *backlog.waiting_for.entry(site).or_default() += 1;
+            }
+            backlog.unsettled.push(settlement);
+        } else if let Some(part) = settlement.commit.evidence().and_then(Step::part) {
+            backlog.markers_at(&settlement.sites[part]).push(settlement.id);
+        } else {
+            backlog.records.push(settlement.id);
+        }
+    }
+
+    /// Refuses a transaction that would add to a backlog that is full.
+    pub(super) fn ensure_room(&self, sites: &[Arc<Member>]) -> Result<()> {
+        let backlog = self.backlog.lock();
+        let is_full = |member: &&Arc<Member>| {
+            backlog.waiting_for.get(&member.name).is_some_and(|&count| count >= MAX_UNSETTLED)
+        };
+        sites
+            .iter()
+            .find(is_full)
+            .map_or(Ok(()), |full| Err(Error::Backlog { site: full.name.clone() }))
+    }
+
+    pub(super) fn unsettled(&self) -> u64 {
+        self.backlog.lock().count
+    }
+
+    /// Tries everything that is left once, and says what still is.
+    pub(super) fn sweep(&self) -> Result<()> {
+        let settled = self.sweep_unsettled();
+        settled.and(self.sweep_evidence())
+    }
+
+    fn sweep_unsettled(&self) -> Result<()> {
+        let unsettled = mem::take(&mut self.backlog.lock().unsettled);
+        let (mut down, mut outcome) = (Vec::new(), Ok(()));
+        for mut settlement in unsettled {
+            let awaited = settlement.awaited_site();
+            // Each try at a site that is down may take the whole wait limit.
+            if !down.contains(&awaited) {
+                self.advance(&mut settlement, &mut Parts::new());
+            }
+            if !settlement.commit.is_settled() {
+                let site = settlement.awaited_site();
+                let cause = SiteError::new(SiteErrorKind::Unavailable, "it could not be reached");
+                outcome = Err(match site.clone() {
+                    Some(site) => Error::Recovery { site, cause },
+                    None => Error::InDoubt { site: None, cause },
+                });
+                down.push(site);
+            }
+            self.retire(settlement);
+            let mut backlog = self.backlog.lock();
+            backlog.count -= 1;
+            if let Some(count) = awaited.and_then(|site| backlog.waiting_for.get_mut(&site)) {
+                *count -= 1;
+            }
+        }
+        outcome
+    }
+
+    fn sweep_evidence(&self) -> Result<()> {
+        let (records, markers) = {
+            let mut backlog = self.backlog.lock();
+            (mem::take(&mut backlog.records), mem::take(&mut backlog.markers))
+        };
+        let mut outcome = Ok(());
+        if !records.is_empty()
+            && let Err(error) = self.journal.forget(&records)
+        {
+            self.backlog.lock().records.extend(records);
+            outcome = Err(error.into());
+        }
+        for (site, (member, markers)) in markers {
+            if let Err(cause) = member.site.forget(&markers, Instant::now() + self.wait_limit) {
+                self.backlog.lock().markers_at(&member).extend(markers);
+                outcome = Err(Error::Recovery { site, cause });
+            }
+        }
+        outcome
+    }
+}
+
+impl Backlog {
+    fn markers_at(&mut self, member: &Arc<Member>) -> &mut Vec<String> {
+        let entry = self.markers.entry(member.name.clone());
+        &mut entry.or_insert_with(|| (Arc::clone(member), Vec::new())).1
+    }
+}

@@ -1,0 +1,50 @@
+//! The admission and commit state machines, among simulated sites, local transactions, a network
+//! that delays and loses, and managers that crash. Every run replays from its seed.
+
+mod history;
+mod site;
+mod world;
+
+use history::{has_cycle, influences, precedences};
+use world::{Guard, World};
+
+const SEEDS: u64 = 200;
+
+/// Whether a run was serializable, and whether it was influence serializable.
+fn judge(world: &World) -> (bool, bool) {
+    for site in &world.sites {
+        assert!(!has_cycle(&site.history().conflicts()), "a site is not serializable by itself");
+    }
+    let histories: Vec<_> = world.sites.iter().map(site::Site::history).collect();
+    (!has_cycle(&precedences(&histories)), !has_cycle(&influences(&histories)))
+}
+
+#[test]
+fn serializable_runs_are_serializable() {
+    let mut recovered = 0;
+    for seed in 0..SEEDS {
+        let world = World::run(seed, Guard::Ordered);
+        assert_eq!(judge(&world), (true, true), "seed {seed}");
+        recovered += world.recovered;
+    }
+    assert!(recovered > 0, "no crash left anything prepared");
+}
+
+#[test]
+fn admitted_runs_have_no_cycle_of_influence_and_some_are_not_serializable() {
+    let (mut weaker, mut void) = (0, 0);
+    for seed in 0..SEEDS {
+        let world = World::run(seed, Guard::Admitted);
+        let (serializable, influence) = judge(&world);
+        assert!(influence, "seed {seed}");
+        weaker += u32::from(!serializable);
+        void += world.lapses;
+    }
+    assert!(void > 0, "no latch was ever taken away");
+    assert!(weaker > 0, "the two criteria were never told apart");
+}
+
+#[test]
+fn both_checks_catch_a_federation_that_only_commits_atomically() {
+    assert!((0..SEEDS).any(|seed| judge(&World::run(seed, Guard::None)) == (false, false)));
+}

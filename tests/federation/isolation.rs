@@ -1,0 +1,110 @@
+//! What each criterion allows, on real sites.
+
+use std::sync::Barrier;
+use std::thread;
+
+use pagewise::Database;
+use pagewise::federation::{Criterion, Error, ManagerOptions, PagewiseSite, SiteHandle};
+
+use crate::bank::Bank;
+use crate::{CRITERIA, eventually, soon};
+
+#[test]
+fn transfers_and_audits_beside_local_transactions() {
+    for criterion in CRITERIA {
+        let bank = Bank::new(&["hot", "cold", "sqlite"]);
+        let manager = bank.manager(criterion);
+        bank.trade(&[&manager; 3], 30, || {});
+        manager.stop().unwrap();
+        bank.assert_balanced_and_clean();
+    }
+}
+
+/// Two transactions copy `a` to `x`. The first reads `a` before a local write, and writes `x` last.
+fn copy_after_a_race(criterion: Criterion) -> Option<i64> {
+    let (one, two) = (Database::in_memory(), Database::in_memory());
+    let (a, x) = (one.table::<u8, i64>("a").unwrap(), two.table::<u8, i64>("x").unwrap());
+    let first = SiteHandle::new("one", PagewiseSite::new(&one));
+    let second = SiteHandle::new("two", PagewiseSite::new(&two));
+    let options = ManagerOptions::new().criterion(criterion).site(&first).site(&second);
+    let manager = options.open(&Database::in_memory()).unwrap();
+    let copy = |meanwhile: &mut dyn FnMut()| {
+        let declared = manager.transaction().reads(&first).overwrites(&second, ["x"]);
+        let copied = declared.run(|global| {
+            let value = global.at(&first)?.get(&a, 0)?.unwrap_or(0);
+            meanwhile();
+            Ok(global.at(&second)?.insert(&x, 0, value)?)
+        });
+        copied.unwrap();
+    };
+    let mut race = Some(|| {
+        one.write(|tx| tx.insert(&a, 0, 1)).unwrap();
+        copy(&mut || {});
+    });
+    copy(&mut || race.take().into_iter().for_each(|race| race()));
+    two.snapshot().get(&x, 0).unwrap()
+}
+
+#[test]
+fn only_influence_allows_the_stale_copy() {
+    assert_eq!(copy_after_a_race(Criterion::Serializable), Some(1));
+    assert_eq!(copy_after_a_race(Criterion::Influence), Some(0));
+}
+
+/// While one transaction reads `names[0]` and writes `names[1]`, another does the opposite.
+pub fn check_that_there_is_no_write_skew(names: [&'static str; 2]) {
+    for criterion in CRITERIA {
+        let bank = Bank::new(&names);
+        let manager = bank.manager(criterion);
+        let claim = |from: usize, meanwhile: &mut dyn FnMut()| {
+            let (read, written) = (&bank.branches[from], &bank.branches[1 - from]);
+            let declared = read.reads(written.writes(manager.transaction()));
+            let declared = if from == 1 { declared.deadline(soon()) } else { declared };
+            declared.run(|global| {
+                let free = read.total(global)? == 0;
+                meanwhile();
+                if free { written.add(global, 0, 1).map(|()| 1) } else { Ok(0) }
+            })
+        };
+        let mut inner = None;
+        let outer = claim(0, &mut || _ = inner.get_or_insert_with(|| claim(1, &mut || {})));
+        let inner = match inner.unwrap() {
+            Err(Error::DeadlineExceeded { .. }) => 0,
+            claimed => claimed.unwrap(),
+        };
+        let claims = [inner, outer.unwrap()];
+        assert_eq!(claims.iter().sum::<i64>(), 1, "{names:?} under {criterion:?}");
+        let undo = bank.writing_all(&manager).run(|global| {
+            bank.branches.iter().zip(claims).try_for_each(|(at, claim)| at.add(global, 0, -claim))
+        });
+        undo.unwrap();
+    }
+}
+
+#[test]
+fn there_is_no_write_skew_across_sites() {
+    check_that_there_is_no_write_skew(["hot", "cold"]);
+    check_that_there_is_no_write_skew(["sqlite", "hot"]);
+}
+
+#[test]
+fn influence_runs_a_writer_beside_a_reader_and_makes_a_second_link_wait() {
+    let bank = Bank::new(&["hot", "sqlite"]);
+    let (hot, sqlite) = (&bank.branches[0], &bank.branches[1]);
+    let manager = bank.manager(Criterion::Influence);
+    let (inside, leave) = (Barrier::new(2), Barrier::new(2));
+    thread::scope(|threads| {
+        threads.spawn(|| {
+            let reader = hot.reads(sqlite.reads(manager.transaction()));
+            reader.run(|_| Ok((inside.wait(), leave.wait()))).unwrap();
+        });
+        inside.wait();
+        hot.reads(sqlite.writes(manager.transaction())).run(|g| sqlite.add(g, 1, 0)).unwrap();
+        let late = bank.writing_all(&manager).deadline(soon()).run(|global| bank.pay(global));
+        threads.spawn(|| bank.writing_all(&manager).run(|global| bank.pay(global)).unwrap());
+        eventually("the payment waits", || manager.statistics().waiting == 1);
+        leave.wait();
+        assert!(matches!(late, Err(Error::DeadlineExceeded { .. })), "{late:?}");
+    });
+    assert_eq!((bank.payments(), manager.statistics().retries), (1, 0));
+}
