@@ -20,6 +20,10 @@ impl Tag {
         const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
         let mix = |hash: u64, word: u64| (hash.rotate_left(29) ^ word).wrapping_mul(SPREAD);
         let hash = match key.last_chunk() {
+            Some(last) if key.len() <= 16 => {
+                let first = SearchKey::new(key).word;
+                mix(first, u64::from_be_bytes(*last))
+            }
             Some(last) => {
                 let (words, _) = key[..key.len() - 1].as_chunks();
                 let words = words.iter().map(|&word| u64::from_be_bytes(word));
@@ -40,6 +44,12 @@ pub(super) struct Head(i32);
 impl Head {
     pub(super) const MIN: Self = Self(i32::MIN);
     pub(super) const MAX: Self = Self(i32::MAX);
+
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    #[inline(always)]
+    pub(super) fn bits(self) -> i32 {
+        self.0
+    }
 
     /// The next head up, of one that is not the highest.
     #[inline(always)]

@@ -316,6 +316,28 @@ impl<'a> Leaf<'a> {
         None
     }
 
+    /// The first slot that `matching` marks among the tags, and its newest version, if all the tags
+    /// are in one group.
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    #[inline(always)]
+    pub(super) fn first_tagged(
+        self,
+        matching: impl FnOnce(&[AtomicU64; 8]) -> u64,
+    ) -> Option<(Slot, Record<'a>)> {
+        if self.layout.offsets() != Layout::TAGS + TAG_GROUP {
+            return None;
+        }
+        let slots = self.meta().slots.load(Acquire);
+        let slot = Some(matching(self.tag_words(0)).trailing_zeros() as u8)
+            .filter(|&slot| slot < slots)
+            .map(Slot)?;
+        let address = self.address(slot);
+        prefetch(address.wrapping_add(CACHE_LINE), 2);
+        self.prefetch_rest(address);
+        // SAFETY: as in `newest`.
+        Some((slot, unsafe { Record::at(address) }))
+    }
+
     /// The slot of `key` and its newest version.
     #[inline(always)]
     pub(super) fn find(self, key: &[u8], tag: Tag) -> Option<(Slot, Record<'a>)> {

@@ -36,6 +36,8 @@ mod memory;
 mod node;
 mod page_directory;
 mod pool;
+#[cfg(all(target_arch = "x86_64", not(miri)))]
+mod quick;
 mod reader;
 mod rebuild;
 mod reclaim;
@@ -68,6 +70,8 @@ use tidy::TidyQueue;
 /// The pages of one database and the structures that order access to them.
 pub(crate) struct Store {
     geometry: Geometry,
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    has_quick_path: bool,
     directory: PageDirectory,
     commits: CommitCheckTable,
     pool: Pool,
@@ -93,6 +97,8 @@ impl Store {
     fn new(geometry: Geometry) -> Self {
         Self {
             geometry,
+            #[cfg(all(target_arch = "x86_64", not(miri)))]
+            has_quick_path: quick::is_supported(),
             directory: PageDirectory::new(),
             commits: CommitCheckTable::new(),
             pool: Pool::new(),

@@ -227,16 +227,41 @@ impl Node {
             Some(head) => head,
             None => self.head_after_long_prefix(key.bytes),
         };
-        // The last head is always `MAX`, so neither count reaches 16; `%` only tells the compiler.
-        let block = head.rank_in(&self.summary) % BLOCK;
+        self.rank(head, Head::rank_in)
+            .unwrap_or_else(|tied| self.break_tie(tied, head, key.bytes) % MAX_CHILDREN)
+    }
+
+    /// [`Self::route`], if the key's first word decides it.
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    #[inline(always)]
+    pub(super) fn route_untied(
+        &self,
+        key: SearchKey<'_>,
+        rank_in: impl Fn(Head, &[Head; BLOCK]) -> usize,
+    ) -> Option<usize> {
+        self.rank(key.head_after_short_prefix(self.prefix_word, self.prefix_length)?, rank_in).ok()
+    }
+
+    /// How many separators have a lower head. It is an error if the next has this one.
+    #[inline(always)]
+    fn rank(
+        &self,
+        head: Head,
+        rank_in: impl Fn(Head, &[Head; BLOCK]) -> usize,
+    ) -> Result<usize, usize> {
+        let block = rank_in(head, &self.summary);
+        // SAFETY: the last head is always `MAX`, and so the last of the summary. A block's own
+        // last head is in the summary, so it is not below `head` either.
+        unsafe { std::hint::assert_unchecked(block < BLOCK) };
         // The hints of this block are needed next, and can load while its heads do.
         bytes::prefetch(std::ptr::from_ref(&self.hints[block * BLOCK]).cast(), 1);
-        let below = head.rank_in(&self.heads[block]) % BLOCK;
-        let index = block * BLOCK + below;
+        let below = rank_in(head, &self.heads[block]);
+        // SAFETY: as above.
+        unsafe { std::hint::assert_unchecked(below < BLOCK) };
         if self.heads[block][below] == head {
-            self.break_tie(index, head, key.bytes) % MAX_CHILDREN
+            Err(block * BLOCK + below)
         } else {
-            index
+            Ok(block * BLOCK + below)
         }
     }
 

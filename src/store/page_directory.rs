@@ -102,6 +102,17 @@ impl Page {
         self.frame.get()
     }
 
+    /// The page's frame at `time`, if that is its newest and nobody is committing to it.
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    #[inline(always)]
+    pub(super) fn quiet_frame_at(&self, time: Timestamp) -> Option<Frame> {
+        if self.holder().is_some() {
+            None
+        } else {
+            self.newest_frame().filter(|_| self.born() <= time)
+        }
+    }
+
     /// Makes `frame` the current one, and returns the one it replaces.
     pub(super) fn swing(&self, frame: Frame, committed: Timestamp) -> Option<Frame> {
         let older = self.frame.get();

@@ -32,14 +32,16 @@ pub(crate) struct Spot {
 pub(crate) struct Found<'s> {
     pub(crate) value: Option<&'s [u8]>,
     pub(crate) spot: Spot,
-    leaf: Leaf<'s>,
+    /// The leaf, which lives as long as the value would.
+    pub(super) frame: Frame,
 }
 
 impl Found<'_> {
     /// Starts loading what a write to the same key will need.
     #[inline(always)]
     pub(crate) fn prefetch_for_write(&self) {
-        self.leaf.prefetch_free_space();
+        // SAFETY: it is a leaf that the reader pins.
+        unsafe { Leaf::new(self.frame) }.prefetch_free_space();
     }
 }
 
@@ -138,19 +140,48 @@ impl<'s> Reader<'s> {
     #[inline(always)]
     fn look_in(self, page: PageId, leaf: Leaf<'s>, key: &[u8], tag: Tag) -> Found<'s> {
         let Some((slot, newest)) = leaf.find(key, tag) else {
-            return Found { value: None, spot: Spot { page, slot: NO_SLOT }, leaf };
+            return Found { value: None, spot: Spot { page, slot: NO_SLOT }, frame: leaf.frame() };
         };
         let value =
             LockCheckDirectory::version_at(newest, self.time).and_then(|record| record.row().1);
-        Found { value, spot: Spot { page, slot: slot.0 }, leaf }
+        Found { value, spot: Spot { page, slot: slot.0 }, frame: leaf.frame() }
     }
 
     #[inline(always)]
-    pub(crate) fn get(self, tree: &Tree, key: &[u8], tag: Tag) -> Result<Found<'s>, Refusal> {
-        let page = self.locate(self.root(tree)?, key, false);
+    pub(crate) fn get(self, tree: &Tree, key: &[u8]) -> Result<Found<'s>, Refusal> {
+        #[cfg(all(target_arch = "x86_64", not(miri)))]
+        if self.store.has_quick_path {
+            // SAFETY: the processor has the features.
+            return unsafe { super::quick::get(self, tree, key) };
+        }
+        self.get_slowly(tree, key)
+    }
+
+    // These three return alike, so that the quick path can jump to them instead of calling.
+
+    #[inline(never)]
+    pub(super) fn get_slowly(self, tree: &Tree, key: &[u8]) -> Result<Found<'s>, Refusal> {
+        self.get_below(self.root(tree)?, key)
+    }
+
+    #[inline(never)]
+    pub(super) fn get_below(self, node: &'s Node, key: &[u8]) -> Result<Found<'s>, Refusal> {
+        let page = self.locate(node, key, false);
         // SAFETY: `locate` returns a leaf of this reader's tree.
-        let leaf = unsafe { self.leaf(page) };
-        Ok(self.look_in(page, leaf, key, tag))
+        Ok(self.look_in(page, unsafe { self.leaf(page) }, key, Tag::of(key)))
+    }
+
+    /// `frame` is the one that this reader found for the leaf `page`.
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    #[inline(never)]
+    pub(super) fn get_in(
+        self,
+        page: PageId,
+        frame: Frame,
+        key: &[u8],
+    ) -> Result<Found<'s>, Refusal> {
+        // SAFETY: the frame is a leaf's, for the pinned time.
+        Ok(self.look_in(page, unsafe { Leaf::new(frame) }, key, Tag::of(key)))
     }
 
     /// Looks up to [`Self::GROUP`] keys up a stage at a time, so that their cache misses overlap,

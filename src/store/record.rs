@@ -187,6 +187,20 @@ impl<'a> Record<'a> {
         }
     }
 
+    /// The value, if this is `key`'s record, in its page, no removal and no later than `time`.
+    #[cfg(all(target_arch = "x86_64", not(miri)))]
+    #[inline(always)]
+    pub(super) fn value_if_plain(self, key: &[u8], time: crate::Timestamp) -> Option<&'a [u8]> {
+        if (self.header & (KEY_LENGTH | REMOVED | OUTSIDE)) as usize != key.len()
+            || key.len() > KEY_LENGTH as usize
+        {
+            return None;
+        }
+        let (stored, value) = self.body().split_at(self.key_length());
+        let is_visible = !matches!(self.age(), Age::Recent(entry) if { entry.committed } > time);
+        (super::bytes::equal(key, stored) && is_visible).then_some(value)
+    }
+
     /// The version that this one replaced, if the frame has it.
     #[inline(always)]
     pub(super) fn replaced(self) -> Option<Self> {

@@ -82,8 +82,7 @@ impl Build<'_> {
             .key
         {
             for (reader, entries) in [(old, &mut before), (new, &mut after)] {
-                let found =
-                    reader.get(&table.tree, key, crate::store::Tag::of(key)).map_err(refused)?;
+                let found = reader.get(&table.tree, key).map_err(refused)?;
                 index.entries_of(table, key, found.value, entries)?;
             }
             changes.extend(

@@ -138,7 +138,7 @@ impl<'a, 't, S: Source> IndexScan<'a, 't, S> {
             // Its write was undone. That is no reason to count the row as read: a commit that gives
             // it this entry writes into the range.
             None => {
-                let found = txn.reader().get(&table.tree, key, Tag::of(key));
+                let found = txn.reader().get(&table.tree, key);
                 found.map_err(|refusal| table.refused(refusal))?.value
             }
         };

@@ -15,7 +15,7 @@ use super::derived::{difference, ensure_distinct, ensure_unique};
 use super::index::{Entries, IndexState};
 use super::{Engine, KeyBuffer, KeyRange, MAX_KEY_BYTES, TableId, TableState, Terms, Txn};
 use crate::durable::{Entry, Payload, Rows};
-use crate::store::{Counter, Owner, Reader, Refusal, Tag};
+use crate::store::{Counter, Owner, Reader, Refusal};
 use crate::{Durability, Error, Result, Timestamp};
 
 /// A coordinator acts on both steps at once, so neither may be lost.
@@ -242,7 +242,7 @@ pub(super) fn claim_entries(
         let Ok(Entry::Prepare { rows, .. }) = prepared.record.entry() else { continue };
         let mut changes: Vec<(KeyBuffer, Option<&[u8]>)> = Vec::new();
         for (_, key, value) in rows.filter(|&(id, ..)| id == table.id) {
-            let found = present.get(&table.tree, key, Tag::of(key));
+            let found = present.get(&table.tree, key);
             let found = found.map_err(|refusal| table.refused(refusal))?;
             index.entries_of(table, key, found.value, &mut old)?;
             index.entries_of(table, key, value, &mut new)?;

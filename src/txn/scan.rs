@@ -46,9 +46,9 @@ impl Source for Session<Engine, Reading> {
         None
     }
 
-    #[inline]
+    #[inline(always)]
     fn read(&self, table: &Arc<TableState>, key: &[u8]) -> Result<Option<&[u8]>> {
-        match self.reader().get(&table.tree, key, Tag::of(key)) {
+        match self.reader().get(&table.tree, key) {
             Ok(found) => Ok(found.value),
             Err(refusal) => Err(table.refused(refusal)),
         }

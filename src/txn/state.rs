@@ -149,7 +149,7 @@ impl Txn {
         let (store, copies) = (self.session.store(), &self.workspace().copies);
         self.claim(table, (Bound::Included(key), Bound::Included(key)))?;
         let copied = self.session.peek_present(|present| {
-            copies.push(store, 0, (&[], present.get(&table.tree, key, tag)?.value), tag, None)
+            copies.push(store, 0, (&[], present.get(&table.tree, key)?.value), tag, None)
         });
         copied.map_err(|refusal| table.refused(refusal))?;
         Ok(copies.all().last().and_then(|copy| copy.row().1))
@@ -272,7 +272,7 @@ impl Txn {
             return self.read_claiming(table, key, tag);
         }
         let found =
-            self.reader().get(&table.tree, key, tag).map_err(|refusal| table.refused(refusal))?;
+            self.reader().get(&table.tree, key).map_err(|refusal| table.refused(refusal))?;
         Ok(self.note_read(index, key, tag, found))
     }
 

@@ -10,6 +10,7 @@ mod key;
 mod latency;
 mod markdown;
 mod memory;
+mod soak;
 mod speed;
 mod tpcc;
 mod value;
@@ -38,6 +39,8 @@ enum Command {
     Tpcc(tpcc::Options),
     /// Measure the resident memory and load time of pagewise.
     Memory(memory::Options),
+    /// Watch the memory, disk use and latency of pagewise under a long load.
+    Soak(soak::Options),
     /// Take one of the figures of `memory` in this process.
     #[command(hide = true)]
     MemoryProbe(memory::Probe),
@@ -53,6 +56,7 @@ fn main() -> Result<()> {
         Command::Durable(options) => durable::run(options),
         Command::Tpcc(options) => tpcc::run(options),
         Command::Memory(options) => memory::run(&options),
+        Command::Soak(options) => soak::run(&options),
         Command::MemoryProbe(probe) => probe.run(),
     }
 }

@@ -140,7 +140,7 @@ impl Probe {
 }
 
 /// Reads `smaps_rollup`, which counts pages. The figure in `status` is a running estimate.
-fn resident_bytes() -> Result<f64> {
+pub fn resident_bytes() -> Result<f64> {
     const PATH: &str = "/proc/self/smaps_rollup";
     let text = fs::read_to_string(PATH)
         .with_context(|| format!("cannot read {PATH}; this command needs Linux"))?;

@@ -6,7 +6,7 @@
 
 mod bare;
 mod buffered;
-mod files;
+pub mod files;
 mod latency;
 mod reopen;
 mod synced;
