@@ -80,10 +80,20 @@ fn take_id_columns(old: &[Feature], new: &mut [Feature], ids: &mut [Option<Id>])
     for column in ID_COLUMNS {
         let values: Vec<Option<Id>> =
             new.iter().map(|new| new.property(column)?.clone().try_into().ok()).collect();
+        let is_old = |id: &Id| by_id.contains_key(id);
+        let is_new = old.iter().all(|old| old.property(column).is_none());
+        if column == "id"
+            && is_new
+            && values.iter().flatten().any(is_old)
+            && !ids.iter().flatten().any(is_old)
+        {
+            // Row numbers have taken the place of the ids.
+            ids.fill(None);
+        }
         // Beside ids that are still there, an `id` with other values is the user's own property.
         let is_users = column == "id"
             && (values.iter().zip(&*ids)).any(|pair| matches!(pair, (Some(a), Some(b)) if a != b));
-        if !is_users && !old.is_empty() && old.iter().all(|old| old.property(column).is_none()) {
+        if !is_users && !old.is_empty() && is_new {
             new.iter_mut().for_each(|new| new.remove_property(column));
             columns.push(values);
         }
@@ -241,6 +251,10 @@ fn same_geometry(old: Option<&Geometry>, new: Option<&Geometry>) -> bool {
     let is_collection = |geometry: &Geometry| matches!(geometry.0, Shape::Collection(_));
     let (before, after) = (old.parts(), new.parts());
     is_collection(old) == is_collection(new)
+        && new
+            .1
+            .iter()
+            .all(|(name, mine)| name == "bbox" || same_value(old.1.get(name), Some(mine)))
         && before.len() == after.len()
         && before.into_iter().zip(after).all(|(old, new)| same_part(old, new))
 }

@@ -22,7 +22,7 @@ const MAX_NESTING: usize = 8;
 /// give it altitudes. `Display` writes GeoJSON.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(try_from = "(Shape, Members)")]
-pub struct Geometry(pub(super) Shape, Members);
+pub struct Geometry(pub(super) Shape, pub(super) Members);
 
 type Path = Vec<Position>;
 

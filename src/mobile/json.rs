@@ -18,7 +18,7 @@ const MAX_DEPTH: usize = 64;
 /// A JSON value that keeps every digit of its numbers and the order of its keys.
 ///
 /// Values are equal if they mean the same. `From<&str>` makes a JSON string, and `parse` reads
-/// JSON text, which `Display` writes.
+/// JSON text, which `Display` writes. An `f64` that is not finite becomes `null`.
 ///
 /// ```
 /// use pagewise::mobile::Json;
@@ -70,13 +70,10 @@ impl Json {
         if !text.starts_with(['[', '{']) {
             return Ok(Self(text));
         }
-        let (mut quoted, mut escaped, mut depth, mut deepest) = (false, false, 0, 0);
+        let (mut strings, mut depth, mut deepest) = (Strings::default(), 0, 0);
         text.retain(|character| {
             match character {
-                _ if escaped => escaped = false,
-                '\\' => escaped = true,
-                '"' => quoted = !quoted,
-                _ if quoted => {}
+                _ if strings.holds(character) => {}
                 '[' | '{' => (depth, deepest) = (depth + 1, deepest.max(depth + 1)),
                 ']' | '}' => depth -= 1,
                 _ => return !character.is_ascii_whitespace(),
@@ -92,6 +89,25 @@ impl Json {
     /// Whether `other` means the same, given a test for two numbers that are not exactly equal.
     pub(super) fn matches(&self, other: &Self, close: fn(&str, &str) -> bool) -> bool {
         same(&self.0, &other.0, close)
+    }
+}
+
+/// Follows JSON text, to tell what is inside a string.
+#[derive(Default)]
+pub(super) struct Strings {
+    quoted: bool,
+    escaped: bool,
+}
+
+impl Strings {
+    pub fn holds(&mut self, next: char) -> bool {
+        match next {
+            _ if self.escaped => self.escaped = false,
+            '\\' => self.escaped = true,
+            '"' => self.quoted = !self.quoted,
+            _ => return self.quoted,
+        }
+        true
     }
 }
 

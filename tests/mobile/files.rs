@@ -35,7 +35,7 @@ const IDS: [&str; 2] = [r#""id":1,"properties":{"#, r#""id":2,"properties":{"#];
 
 #[test]
 fn saving_again_is_no_edit() {
-    let cases: [&[(&str, &str)]; 11] = [
+    let cases: [&[(&str, &str)]; 12] = [
         &[(r#""depth":1"#, r#""depth":1.0"#), (r#""id":1"#, r#""id":1e0"#)],
         &[(r#"{"a":"é","b":2}"#, r#"{ "b": 20e-1, "a": "\u00e9" }"#)],
         &[("0.58329910561999998", "0.58329910562"), ("1.2345678901234567", "1.23456789012346")],
@@ -51,6 +51,7 @@ fn saving_again_is_no_edit() {
         &[(IDS[0], r#""properties":{"id":1,"#), (IDS[1], r#""properties":{"id":"2","#)],
         &[(IDS[0], r#""properties":{"fid":1,"#), (IDS[1], r#""properties":{"fid":2,"#)],
         &[(IDS[0], r#""properties":{"fid":2,"#), (IDS[1], r#""properties":{"fid":1,"#)],
+        &[(IDS[0], r#""id":8,"properties":{"id":1,"#), (IDS[1], r#""id":9,"properties":{"id":2,"#)],
         &[(IDS[0], r#""id":1,"properties":{"fid":8,"id":1,"#)],
         &[(IDS[0], r#""properties":{"#), (IDS[1], r#""properties":{"#)],
     ];
@@ -71,6 +72,7 @@ fn a_small_change_is_an_edit() {
         (r#""depth":1,"#, ""),
         (r#""b":2"#, r#""b":2,"c":null"#),
         ("gps", "tape"),
+        (",0.5]", r#",0.5],"accuracy":2"#),
         (IDS[0], r#""id":1,"properties":{"id":"W-17","#),
     ] {
         assert_eq!(changes(&[case]), [0, 1, 0], "{case:?}");

@@ -64,6 +64,7 @@ fn features_without_ids_get_distinct_ones() {
     let feature = r#"{"type":"Feature","geometry":null}"#;
     assert_eq!(import(&db, &format!("{feature}\n{feature}")).unwrap(), 2);
     assert_eq!(import(&db, r#"{"type":"Point","coordinates":[1,2]}"#).unwrap(), 1);
+    assert_eq!(import(&db, r#"{ "coordinates": [1.0, 2], "type": "Point" }"#).unwrap(), 0);
     assert_eq!(export(&db).features().len(), 3);
 }
 
@@ -83,6 +84,7 @@ fn a_bad_file_is_refused_whole_with_the_feature_and_the_cause() {
         (r#""properties":{}"#.into(), "\"geometry\" is missing"),
         (r#""geometry":null,"properties":[]"#.into(), "must be an object"),
         (r#""geometry":null,"properties":{"a":1,"a":2}"#.into(), "appears twice"),
+        (r#""properties":{"a":"}\"]","é":NaN}"#.into(), "NaN"),
         (deep, "nested"),
         (geometry("Point", "[545465,6867755]"), "(id 7, line 2): [545465.0, 6867755.0] is not"),
         (geometry("Point", "[1,1e999]"), "out of range"),
