@@ -134,7 +134,9 @@ impl Entry {
     fn payload(&self) -> Vec<u8> {
         match self {
             Self::Rows(rows) => with_rows(vec![1], rows),
-            Self::Prepare(id, reads, rows) => with_rows([with_rows(with_text(vec![7], id), reads), vec![0]].concat(), rows),
+            Self::Prepare(id, reads, rows) => {
+                with_rows([with_rows(with_text(vec![7], id), reads), vec![0]].concat(), rows)
+            }
             Self::Decision(id, rows) => with_rows(with_text(vec![8], id), rows),
             Self::Create(table, texts) => texts.iter().fold(payload(2, &[table.get()]), with_text),
             Self::Drop(table) => payload(3, &[table.get()]),

@@ -7,4 +7,6 @@ mod layers;
 mod leases;
 mod schedules;
 mod simulation;
+#[cfg(feature = "cli")]
+mod tool;
 mod uploads;

@@ -7,6 +7,8 @@ mod get;
 #[cfg(feature = "net")]
 mod keygen;
 mod load;
+#[cfg(feature = "mobile")]
+mod mobile;
 mod put;
 mod salvage;
 mod stats;
@@ -35,6 +37,10 @@ pub enum Command {
     Backup(backup::Backup),
     /// Copy what can be read of a damaged database, and list what is lost
     Salvage(salvage::Salvage),
+    /// Keep map layers, and check regions out to edit them offline
+    #[cfg(feature = "mobile")]
+    #[command(subcommand)]
+    Mobile(mobile::Mobile),
     /// Write a new shared key for servers and their clients
     #[cfg(feature = "net")]
     Keygen(keygen::Keygen),
@@ -52,6 +58,8 @@ impl Command {
             Self::Check(command) => command.run(out),
             Self::Backup(command) => command.run(out),
             Self::Salvage(command) => command.run(out),
+            #[cfg(feature = "mobile")]
+            Self::Mobile(command) => command.run(out),
             #[cfg(feature = "net")]
             Self::Keygen(command) => command.run(out),
         }

@@ -1,0 +1,68 @@
+//! GeoJSON files, and the device's database that lies beside a checked-out one.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use pagewise::mobile::{Checkout, Device, DeviceOptions, FeatureCollection};
+
+use crate::database;
+use crate::failure::{Failure, Result};
+use crate::input::{Lines, TextOptions};
+
+pub fn read(path: &Path, options: &TextOptions) -> Result<FeatureCollection> {
+    let mut lines = Lines::open(path, options)?;
+    let (mut text, mut number) = (String::new(), 0);
+    while let Some(line) = lines.next_line()? {
+        let start = text.len();
+        // A GeoJSON text sequence starts each record with this separator.
+        text.push_str(line.trim_start_matches('\u{1e}'));
+        // Blank lines go back in, so that messages give the file's line numbers.
+        text.insert_str(start, &"\n".repeat((lines.number() - number - 1) as usize));
+        text.push('\n');
+        number = lines.number();
+    }
+    text.parse().map_err(|error| Failure::invalid(format_args!("{path:?}: {error}")))
+}
+
+/// Makes `path` appear whole or not at all.
+pub fn write(path: &Path, text: &str) -> Result<()> {
+    let partial = path.with_added_extension("partial");
+    let write = || {
+        let mut file = File::create(&partial)?;
+        writeln!(file, "{text}")?;
+        file.sync_all()?;
+        fs::rename(&partial, path)
+    };
+    write().map_err(|error| {
+        let _ = fs::remove_file(&partial);
+        unwritable(path, &error)
+    })
+}
+
+pub fn unwritable(path: &Path, error: &io::Error) -> Failure {
+    Failure::failed(format_args!("cannot write {path:?}: {error}"))
+}
+
+pub fn device_directory(file: &Path) -> PathBuf {
+    file.with_added_extension("checkout")
+}
+
+/// The device of a file that has been checked out. Its edits start when the file was last saved.
+pub fn open_device(file: &Path) -> Result<(Device, Checkout)> {
+    let directory = device_directory(file);
+    let missing = || {
+        Failure::failed(format_args!(
+            "{file:?} is not checked out, since there is no checkout in {directory:?}; if it is a \
+             copy, give it the name of the file that was"
+        ))
+    };
+    let database = database::open_existing(&directory)?.ok_or_else(missing)?;
+    let mut options = DeviceOptions::new();
+    if let Ok(saved) = fs::metadata(file).and_then(|metadata| metadata.modified()) {
+        options = options.clock(move || saved);
+    }
+    let device = options.open(&database, "")?;
+    let checkout = device.current()?.ok_or_else(missing)?;
+    Ok((device, checkout))
+}

@@ -1,0 +1,74 @@
+//! `pagewise mobile resolve`.
+
+use std::path::PathBuf;
+
+use pagewise::mobile::{EditId, Feature, OpenEdit, Resolution};
+
+use super::target::Target;
+use super::{files, status};
+use crate::failure::{Failure, Result};
+use crate::input::TextOptions;
+use crate::output::Output;
+
+#[derive(clap::Args)]
+pub struct Resolve {
+    #[command(flatten)]
+    target: Target,
+    /// The edit, as `status` names it. With no flag, its three versions are shown
+    edit: EditId,
+    /// Make its changes over whatever is there now
+    #[arg(long, group = "resolution")]
+    apply: bool,
+    /// Write the features of this GeoJSON file instead
+    #[arg(long, value_name = "FILE", group = "resolution")]
+    amend: Option<PathBuf>,
+    /// Give it up
+    #[arg(long, group = "resolution")]
+    discard: bool,
+    #[command(flatten)]
+    text: TextOptions,
+}
+
+impl Resolve {
+    pub fn run(self, out: &mut Output) -> Result<()> {
+        let (resolution, done) = match &self.amend {
+            Some(path) => {
+                let features = files::read(path, &self.text)?.features().to_vec();
+                // Without this, a file that had lost its ids would add copies.
+                let edit = self.find()?;
+                let is_its = |new: &Feature| edit.features.iter().any(|its| its.id == *new.id());
+                if !features.iter().any(is_its) {
+                    return Err(Failure::invalid(format_args!(
+                        "no feature in {path:?} has the id of one that edit {} writes",
+                        self.edit
+                    )));
+                }
+                (Resolution::Amend(features), "amended")
+            }
+            None if self.apply => (Resolution::Apply, "applied"),
+            None if self.discard => (Resolution::Discard, "discarded"),
+            None => return show(out, &self.find()?),
+        };
+        self.target.connect()?.client.resolve(self.edit, resolution)?;
+        out.line(&format!("edit {}: {done}", self.edit))
+    }
+
+    fn find(&self) -> Result<OpenEdit> {
+        let mut edits = status::overview(&self.target)?.edits.into_iter();
+        let missing = || Failure::failed(format_args!("there is no held edit {}", self.edit));
+        edits.find(|edit| edit.id == self.edit).ok_or_else(missing)
+    }
+}
+
+fn show(out: &mut Output, edit: &OpenEdit) -> Result<()> {
+    out.line(&format!("edit {} by {:?}, {}", edit.id, edit.device, edit.verdict))?;
+    for feature in &edit.features {
+        for (name, version) in
+            [("seen:", &feature.seen), ("mine:", &feature.mine), ("current:", &feature.current)]
+        {
+            let version = version.as_ref().map_or("null".into(), Feature::to_string);
+            out.line(&format!("{name:<9}{version}"))?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,124 @@
+//! A survey from the command line.
+
+use std::fs;
+use std::io::{BufRead, BufReader};
+use std::process::{Child, Stdio};
+
+#[allow(dead_code, reason = "the tool's other tests use the rest")]
+#[path = "../cli/sandbox.rs"]
+mod sandbox;
+use sandbox::Sandbox;
+
+const WELLS: &str = r#"{"type":"FeatureCollection","features":[
+{"type":"Feature","id":1,"properties":{"name":"Café","depth":10},"geometry":{"type":"Point","coordinates":[1.0,0.0]}},
+{"type":"Feature","id":2,"properties":{"depth":20},"geometry":{"type":"Point","coordinates":[5.0,0.0]}},
+{"type":"Feature","id":3,"properties":{},"geometry":{"type":"Point","coordinates":[-179.5,0.0]}}
+]}
+"#;
+
+fn with_wells() -> Sandbox {
+    let sandbox = Sandbox::new();
+    let utf16: Vec<u8> =
+        format!("\u{feff}{WELLS}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    sandbox.save("wells.geojson", utf16);
+    sandbox.run("mobile import db wells wells.geojson").ok();
+    sandbox
+}
+
+fn edit(sandbox: &Sandbox, name: &str, old: &str, new: &str) {
+    let text = fs::read_to_string(sandbox.path(name)).unwrap();
+    assert!(text.contains(old));
+    sandbox.save(name, text.replace(old, new));
+}
+
+struct Serving(Child, String);
+
+impl Serving {
+    fn start(sandbox: &Sandbox) -> Self {
+        let mut command = sandbox.command("mobile serve db --listen 127.0.0.1:0 --allow-resolve");
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let line = BufReader::new(child.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        Self(child, line.strip_prefix("listening on ").unwrap().to_owned())
+    }
+}
+
+impl Drop for Serving {
+    fn drop(&mut self) {
+        self.0.kill().unwrap();
+        self.0.wait().unwrap();
+    }
+}
+
+#[test]
+fn import_and_export() {
+    let sandbox = with_wells();
+    assert_eq!(sandbox.run("mobile export db wells").ok(), WELLS);
+    let far_side = sandbox.run("mobile export db wells --bbox=179,-1,-179,1").ok();
+    assert!(far_side.contains(r#""id":3"#) && far_side.lines().count() == 3);
+    sandbox.run("mobile export db nope").fails(4, "no layer");
+    sandbox.run("mobile export db wells --bbox=1,2,3").fails(2, "four numbers");
+
+    sandbox.save("bad.geojson", format!("\n\n{}", WELLS.replace("5.0", "500")));
+    sandbox.run("mobile import new wells bad.geojson").fails(2, "feature 2 (id 2, line 5)");
+    assert!(!sandbox.path("new").exists());
+}
+
+#[test]
+fn two_surveyors_and_a_server_that_is_killed() {
+    let sandbox = with_wells();
+    let run = |server: &Serving, command: &str| sandbox.run(&command.replace('@', &server.1));
+    let server = Serving::start(&sandbox);
+    run(&server, "mobile checkout @ wells alice.json --bbox=0,-1,6,1").ok();
+    run(&server, "mobile checkout @ wells bob.json --bbox=4,-1,10,1").ok();
+    // File times are coarser than the server's clock.
+    for (name, depth) in [("alice.json", ":21"), ("bob.json", ":22")] {
+        edit(&sandbox, name, ":20", depth);
+        let file = fs::File::options().write(true).open(sandbox.path(name)).unwrap();
+        file.set_modified(std::time::SystemTime::now()).unwrap();
+    }
+    assert!(run(&server, "mobile upload @ bob.json").ok().contains(r#"behind "alice""#));
+    assert!(run(&server, "mobile status @ --svg").ok().contains("edit 2.1"));
+    let gone = server.1.clone();
+    drop(server);
+
+    sandbox.run(&format!("mobile upload {gone} alice.json")).fails(4, &gone);
+    let server = Serving::start(&sandbox);
+    assert!(run(&server, "mobile upload @ alice.json").ok().ends_with("edit 1.1: applied\n"));
+    assert!(run(&server, "mobile status @ bob.json").ok().starts_with("edit 2.1: held"));
+    let versions = run(&server, "mobile resolve @ 2.1").ok();
+    assert!([":20", ":21", ":22"].iter().all(|depth| versions.contains(depth)));
+    run(&server, "mobile resolve @ 2.1 --apply").ok();
+    drop(server);
+    assert_eq!(sandbox.run("mobile export db wells").ok(), WELLS.replace(":20", ":22"));
+    assert!(sandbox.run("mobile status db").ok().contains("no edit is postponed or held"));
+}
+
+#[test]
+fn no_command_overwrites_or_drops_edits() {
+    let sandbox = with_wells();
+    let checkout = "mobile checkout db wells a.json --bbox=0,-1,6,1";
+    sandbox.run("mobile checkout db wells wells.geojson --bbox=0,0,1,1").fails(2, "exists");
+    sandbox.run(checkout).ok();
+    sandbox.run(checkout).fails(4, "still open");
+    sandbox.run("mobile renew db a.json --lease 3d").ok();
+
+    sandbox.save("a.json", r#"{"type":"FeatureCollection","features":[]}"#);
+    sandbox.run("mobile upload db a.json").fails(2, "--delete-all");
+    fs::remove_file(sandbox.path("a.json")).unwrap();
+    assert!(sandbox.run(checkout).ok().starts_with("checkout 1: 2 features"));
+
+    edit(&sandbox, "a.json", ":10", ":11");
+    sandbox.run("mobile cancel db a.json").fails(2, "not uploaded");
+    assert_eq!(
+        sandbox.run("mobile upload db a.json --dry-run").ok(),
+        "0 inserted, 1 changed, 0 deleted\n"
+    );
+    sandbox.run("mobile upload db a.json").ok();
+    sandbox.run("mobile upload db a.json").ok();
+    edit(&sandbox, "a.json", ":11", ":12");
+    sandbox.run("mobile upload db a.json").fails(4, "was closed");
+    sandbox.run(checkout).fails(2, "not uploaded");
+    edit(&sandbox, "a.json", ":12", ":11");
+    assert!(sandbox.run(checkout).ok().starts_with("checkout 2"));
+    sandbox.run("mobile cancel db a.json").ok();
+}
