@@ -18,16 +18,22 @@ use super::{Batch, Change, PageId, Refusal, Tree};
 use crate::Timestamp;
 use crate::sync::Ordering::Relaxed;
 
+/// A series of inserts in key order, of which a leaf's changes look like the next step.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Run {
+    /// With the index of the row after the changes.
+    Ascending(usize),
+    /// At the start of the leaf.
+    Descending,
+}
+
 /// Appends the rows of `leaf` that the next frame needs to `rows`, with `changes` applied.
-///
-/// If the changes look like the next step of an ascending run of keys, returns the index of the
-/// row after them.
 pub(super) fn gather<'s>(
     leaf: Leaf<'s>,
     changes: &'s [Change<'s>],
     horizon: Timestamp,
     rows: &mut Vec<Row<'s>>,
-) -> Option<usize> {
+) -> Option<Run> {
     leaf.slots().for_each(|slot| leaf.prefetch_record(slot));
     rows.reserve(usize::from(leaf.meta().slots.load(Relaxed)) + changes.len());
     let entries = LockCheckDirectory::of(leaf);
@@ -37,7 +43,7 @@ pub(super) fn gather<'s>(
     };
     let mut pending_head = head_of(pending.peek());
     let mut previous = None;
-    let mut run_end = None;
+    let mut run = None;
     for slot in leaf.slots() {
         let record = leaf.newest(slot);
         let mut replaced = false;
@@ -45,7 +51,12 @@ pub(super) fn gather<'s>(
             && let Some(change) = pending.peek()
         {
             match bytes::compare(change.key(), record.key()) {
-                Ordering::Less => run_end = leaf.is_latest(previous).then_some(rows.len() + 1),
+                Ordering::Less if previous.is_none() => {
+                    run = leaf.is_latest(Some(slot)).then_some(Run::Descending)
+                }
+                Ordering::Less => {
+                    run = leaf.is_latest(previous).then_some(Run::Ascending(rows.len() + 1))
+                }
                 Ordering::Equal => replaced = true,
                 Ordering::Greater => break,
             }
@@ -59,31 +70,35 @@ pub(super) fn gather<'s>(
     }
     if pending.peek().is_some() {
         rows.extend(pending.map(Row::new));
-        run_end = (leaf.is_latest(previous) || rows.len() == changes.len()).then_some(rows.len());
+        run = (leaf.is_latest(previous) || rows.len() == changes.len())
+            .then_some(Run::Ascending(rows.len()));
     }
-    run_end
+    run
 }
 
 /// Where each new leaf ends among `rows`.
 ///
-/// Rows are shared out evenly, except behind an ascending run: nothing more will be inserted
+/// Rows are shared out evenly, except behind a run: nothing more will be inserted
 /// there, so half-empty pages would stay half empty.
-fn cuts(rows: &[Row<'_>], run_end: Option<usize>, geometry: &Geometry) -> SmallVec<[usize; 4]> {
+fn cuts(rows: &[Row<'_>], run: Option<Run>, geometry: &Geometry) -> SmallVec<[usize; 4]> {
     let total: usize = rows.iter().map(|row| row.weight(geometry)).sum();
     let mut cuts = SmallVec::new();
     if total > geometry.split_weight() {
         let leaves = total.div_ceil(geometry.fill_weight());
-        let share = if run_end.is_some() { geometry.fill_weight() } else { total.div_ceil(leaves) };
-        let (mut filled, mut boundary) = (0, share);
+        let share = if run.is_some() { geometry.fill_weight() } else { total.div_ceil(leaves) };
+        let first_share =
+            if run == Some(Run::Descending) { total - (leaves - 1) * share } else { share };
+        let (mut filled, mut boundary) = (0, first_share);
         for (index, row) in rows.iter().enumerate() {
             let weight = row.weight(geometry);
             // Ending a leaf with the run keeps later rows from riding along ahead of it.
-            let ends_run =
-                run_end == Some(index) && cuts.is_empty() && filled >= geometry.sparse_weight();
+            let ends_run = run == Some(Run::Ascending(index))
+                && cuts.is_empty()
+                && filled >= geometry.sparse_weight();
             if ends_run {
                 cuts.push(index);
                 boundary = filled + share;
-            } else if filled + weight / 2 > boundary {
+            } else if index > 0 && filled + weight / 2 > boundary {
                 cuts.push(index);
                 boundary += share;
             }
@@ -106,11 +121,11 @@ impl<'s> Batch<'s> {
     ) -> Result<Option<Splice<'s>>, Refusal> {
         let geometry = &self.store.geometry;
         let mut rows = Vec::new();
-        let run_end = gather(leaf, changes, self.store.reclaimer.horizon(), &mut rows);
-        let cuts = cuts(&rows, run_end, geometry);
+        let run = gather(leaf, changes, self.store.reclaimer.horizon(), &mut rows);
+        let cuts = cuts(&rows, run, geometry);
         // A leaf that only grew is not merged, however small: it may be the tip of a run.
         let watch = leaf.meta().queued.load(Relaxed)
-            || run_end.is_none()
+            || run.is_none()
             || changes.iter().any(|change| change.record.is_removal());
         let watched = watch.then_some(tree);
         if cuts.len() > 1 {

@@ -148,3 +148,18 @@ fn dropped_tables_go_by_themselves() {
         Ok(())
     });
 }
+
+#[test]
+fn runs_of_inserts_in_either_order_leave_their_pages_well_filled() {
+    with_database(Options::new(), |db| {
+        filled(db, "in bulk", 0..5 * ROWS, 0)?;
+        let packed = check(db).pages;
+        for (name, key_of) in [("rising", (|n| n) as fn(u64) -> u64), ("falling", |n| !n)] {
+            let (table, before): (Numbers, _) = (db.table(name)?, check(db).pages);
+            (0..5 * ROWS).try_for_each(|n| put(db, &table, key_of(n), 0))?;
+            let pages = check(db).pages - before;
+            assert!(pages <= packed + packed / 10, "{name} keys take {pages} pages, not {packed}");
+        }
+        Ok(())
+    });
+}
