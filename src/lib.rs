@@ -40,8 +40,11 @@
 //! - `mobile`: map layers, and checkouts that are edited offline.
 //! - `federation`: one atomic transaction across several databases. `sqlite` and `postgres` add
 //!   those kinds of site to it.
+//! - `broadcast`: transactions for any number of listeners, over UDP.
 #![cfg_attr(not(test), deny(clippy::unwrap_used))]
 
+#[cfg(feature = "broadcast")]
+pub mod broadcast;
 mod builder;
 mod codec;
 mod database;

@@ -1,6 +1,8 @@
 //! The subcommands. Their doc comments are the help text.
 
 mod backup;
+#[cfg(feature = "broadcast")]
+mod broadcast;
 mod check;
 mod dump;
 mod get;
@@ -37,6 +39,10 @@ pub enum Command {
     Backup(backup::Backup),
     /// Copy what can be read of a damaged database, and list what is lost
     Salvage(salvage::Salvage),
+    /// Broadcast tables, read from a broadcast, or simulate one
+    #[cfg(feature = "broadcast")]
+    #[command(subcommand)]
+    Broadcast(broadcast::Broadcast),
     /// Keep map layers, and check regions out to edit them offline
     #[cfg(feature = "mobile")]
     #[command(subcommand)]
@@ -58,6 +64,8 @@ impl Command {
             Self::Check(command) => command.run(out),
             Self::Backup(command) => command.run(out),
             Self::Salvage(command) => command.run(out),
+            #[cfg(feature = "broadcast")]
+            Self::Broadcast(command) => command.run(out),
             #[cfg(feature = "mobile")]
             Self::Mobile(command) => command.run(out),
             #[cfg(feature = "net")]

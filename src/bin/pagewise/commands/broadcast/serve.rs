@@ -1,0 +1,94 @@
+//! `pagewise broadcast serve`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use pagewise::broadcast::{Program, Protocol, Server, ServerOptions};
+
+use super::CycleName;
+use crate::database;
+use crate::failure::{Failure, Result};
+use crate::net_args::NetArgs;
+use crate::output::{Output, count};
+
+#[derive(clap::Args)]
+pub struct Serve {
+    /// The database's directory
+    dir: PathBuf,
+    /// The tables to broadcast, which anyone who hears them can read
+    #[arg(required_unless_present = "writable")]
+    tables: Vec<String>,
+    /// Broadcast this table too, and let clients write any bytes to it
+    #[arg(long, value_name = "TABLE")]
+    writable: Vec<String>,
+    /// The unicast, broadcast or multicast address to send to
+    #[arg(long, value_name = "ADDRESS", default_value = super::DEFAULT_AIR)]
+    to: SocketAddr,
+    /// Where to listen for updates, if a table is writable
+    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7400")]
+    uplink: SocketAddr,
+    /// The rate of sending
+    #[arg(long, value_name = "BYTES", default_value_t = 1_000_000)]
+    #[arg(value_parser = clap::value_parser!(u64).range(1000..))]
+    bytes_per_second: u64,
+    /// Send a table N times as often as the others
+    #[arg(long, value_name = "TABLE=N", value_parser = frequency)]
+    frequency: Vec<(String, u32)>,
+    /// The cycle that each control table opens
+    #[arg(long, value_name = "CYCLE", default_value = "minor")]
+    control_every: CycleName,
+    /// Trace reads, so that clients that use TCC abort less
+    #[arg(long)]
+    tcc: bool,
+    #[command(flatten)]
+    net: NetArgs,
+}
+
+fn frequency(text: &str) -> Result<(String, u32), &'static str> {
+    let parsed =
+        text.rsplit_once('=').and_then(|(table, times)| Some((table.into(), times.parse().ok()?)));
+    parsed.ok_or("expected a table, `=` and a whole number")
+}
+
+impl Serve {
+    pub fn run(self, out: &mut Output) -> Result<()> {
+        let mut options = ServerOptions::new()
+            .net(self.net.options()?)
+            .uplink(self.uplink)
+            .bytes_per_second(self.bytes_per_second)
+            .control_every(self.control_every.into())
+            .protocol(if self.tcc { Protocol::Tcc } else { Protocol::BccTi });
+        let database = if self.writable.is_empty() {
+            database::open_read_only(&self.dir)?
+        } else {
+            let missing =
+                || Failure::failed(format_args!("there is no database in {:?}", self.dir));
+            database::open_existing(&self.dir)?.ok_or_else(missing)?
+        };
+        let open = |name: &str| database::open_table(&database, name).map(|(table, _)| table);
+        for name in &self.tables {
+            options = options.table(&open(name)?);
+        }
+        for name in &self.writable {
+            options = options.writable_table(&open(name)?);
+        }
+        let mut program = Program::new();
+        for (name, times) in &self.frequency {
+            program = program.frequency(&open(name)?, .., *times);
+        }
+        let server = Server::start(&database, self.to, options.program(program))?;
+        let names: std::collections::BTreeSet<_> =
+            self.tables.iter().chain(&self.writable).collect();
+        out.line(&format!("broadcasting {} to {}", count(names.len(), "table"), self.to))?;
+        if let Some(uplink) = server.local_addr() {
+            out.line(&format!("taking updates on {uplink}"))?;
+        }
+        out.flush()?;
+        // Every update is synced before its verdict, so a signal may end this at any moment.
+        loop {
+            server.failure().map_or(Ok(()), Err)?;
+            std::thread::sleep(Duration::from_millis(200));
+        }
+    }
+}

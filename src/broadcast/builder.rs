@@ -1,0 +1,122 @@
+//! A client's transactions on terms of their own, and the retry loop.
+
+use std::time::Instant;
+
+use super::attempt::{Attempt, Progress};
+use super::error::details;
+use super::uplink::Verdict;
+use super::{Client, Error, Protocol, ReadTransaction, Result, Submit, Transaction, UpdateId};
+
+/// Starts transactions with settings of their own. Made by [`Client::transaction`].
+#[derive(Clone, Copy, Debug)]
+#[must_use]
+pub struct TransactionBuilder<'c> {
+    client: &'c Client,
+    deadline: Option<Instant>,
+    protocol: Protocol,
+    submit: Submit,
+}
+
+impl<'c> TransactionBuilder<'c> {
+    pub(super) fn new(client: &'c Client) -> Self {
+        let (protocol, submit) = (client.options.protocol, client.options.submit);
+        Self { client, deadline: None, protocol, submit }
+    }
+
+    /// A firm deadline: waits and retries stop at it, and the server does not apply an update
+    /// after it. The two ends' clocks need not agree.
+    pub fn deadline(mut self, deadline: Instant) -> Self {
+        self.deadline = Some(deadline);
+        self
+    }
+
+    /// See [`ClientOptions::protocol`](super::ClientOptions::protocol).
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.protocol = protocol;
+        self
+    }
+
+    /// See [`ClientOptions::submit`](super::ClientOptions::submit).
+    pub fn submit(mut self, submit: Submit) -> Self {
+        self.submit = submit;
+        self
+    }
+
+    /// See [`Client::read`].
+    pub fn read<T>(&self, work: impl FnMut(&ReadTransaction<'_>) -> Result<T>) -> Result<T> {
+        self.try_read(work)
+    }
+
+    /// See [`Client::write`].
+    pub fn write<T>(&self, work: impl FnMut(&Transaction<'_>) -> Result<T>) -> Result<T> {
+        self.try_write(work)
+    }
+
+    /// Like [`read`](Self::read), with the caller's own error type.
+    pub fn try_read<T, E: From<Error>>(
+        &self,
+        mut work: impl FnMut(&ReadTransaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.run(self.protocol, |tx| work(tx))
+    }
+
+    /// Like [`write`](Self::write), with the caller's own error type. An `Err` sends nothing.
+    pub fn try_write<T, E: From<Error>>(
+        &self,
+        work: impl FnMut(&Transaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.run(Protocol::BccTi, work)
+    }
+
+    fn run<T, E: From<Error>>(
+        &self,
+        protocol: Protocol,
+        mut work: impl FnMut(&Transaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let deadline = self.deadline.unwrap_or_else(|| self.client.default_deadline());
+        let tuner = &self.client.shared.tuner;
+        let mut aborts = 0_u64;
+        while Instant::now() < deadline {
+            let tx = Transaction(ReadTransaction::begin(self.client, protocol, deadline)?);
+            let output = work(&tx);
+            // The closure may have wrapped or swallowed the abort, so its result does not tell.
+            if tx.with_attempt(|attempt| attempt.progress()) != Progress::Aborted {
+                let output = output?;
+                match self.commit(&tx, deadline) {
+                    Ok(()) => {
+                        tuner.lock().statistics.commits += 1;
+                        return Ok(output);
+                    }
+                    Err(Error::Aborted) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            }
+            tuner.lock().statistics.aborts += 1;
+            aborts += 1;
+        }
+        Err(Error::late(format_args!("before a commit, with {aborts} runs aborted")).into())
+    }
+
+    fn commit(&self, tx: &Transaction<'_>, deadline: Instant) -> Result<()> {
+        if Instant::now() >= deadline {
+            return Err(Error::late("while the transaction ran"));
+        }
+        if !tx.when_ready(Attempt::has_written)? {
+            return Ok(());
+        }
+        if self.submit == Submit::Wait {
+            tx.with_attempt(Attempt::await_control);
+            tx.when_ready(|_| ())?;
+        }
+        let shared = &self.client.shared;
+        let request = shared.tuner.lock().submit(tx.id, shared.micros(deadline));
+        let request = request.ok_or(Error::Aborted)?;
+        match self.client.deliver(&request, deadline)? {
+            Verdict::Committed => Ok(()),
+            Verdict::Stale => Err(Error::Aborted),
+            Verdict::Late => Err(Error::late("before the server could apply the update")),
+            Verdict::Refused(reason) => Err(Error::Refused(details(reason))),
+            Verdict::Forgotten => Err(Error::OutcomeUnknown(UpdateId(request.id))),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! What can go wrong in a broadcast.
+
+use std::fmt::Display;
+
+use super::UpdateId;
+use crate::{Details, net};
+
+/// The result of anything in this module that can fail.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a server, a client or a transaction failed. Unless it is
+/// [`OutcomeUnknown`](Self::OutcomeUnknown), nothing was written.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The server's database failed.
+    #[error(transparent)]
+    Database(#[from] crate::Error),
+    /// A socket, the uplink or a key failed.
+    #[error(transparent)]
+    Net(#[from] net::Error),
+    /// This run of the closure cannot commit. Return the error, and the closure runs again.
+    #[error("the transaction read rows that have changed, and has to start again")]
+    Aborted,
+    /// The deadline passed. The message says what the transaction was waiting for.
+    #[error("{0}")]
+    DeadlineExceeded(Details),
+    /// The update was sent but no verdict was heard. It was applied once or not at all, and
+    /// [`Client::outcome`](super::Client::outcome) tells which.
+    #[error("update {0} may or may not have been applied; ask the server for its outcome")]
+    OutcomeUnknown(UpdateId),
+    /// No table of this name is on the air.
+    #[error("{0}")]
+    NoSuchTable(Details),
+    /// The table has other key or value types.
+    #[error("{0}")]
+    WrongType(Details),
+    /// The update is not allowed: the table is not writable, say, or a unique index forbids it.
+    #[error("{0}")]
+    Refused(Details),
+    /// A value could not be encoded, or what was heard could not be decoded.
+    #[error("{0}")]
+    Codec(Details),
+    /// An option or an argument makes no sense.
+    #[error("{0}")]
+    Invalid(Details),
+}
+
+pub(super) fn details(message: impl Display) -> Details {
+    Details::new(message.to_string())
+}
+
+impl Error {
+    pub(super) fn invalid(message: impl Display) -> Self {
+        Self::Invalid(details(message))
+    }
+
+    pub(super) fn late(when: impl Display) -> Self {
+        Self::DeadlineExceeded(details(format_args!("the deadline passed {when}")))
+    }
+}

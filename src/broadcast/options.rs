@@ -1,0 +1,288 @@
+//! The settings of servers and clients.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Program;
+use super::air::Label;
+use crate::net::NetOptions;
+use crate::{CodecError, Key, Table, Value};
+
+/// How a read-only transaction decides whether it may commit.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// Every transaction sees a state that the server's database was in, so all clients'
+    /// transactions are serializable together.
+    #[default]
+    BccTi,
+    /// Aborts less, by reordering commits that are independent. Each transaction is serializable
+    /// with the server's, but two may see different orders, and so may one and a
+    /// [`Snapshot`](crate::Snapshot) on the server.
+    Tcc,
+}
+
+/// A period of the [`Program`]. With one flat disk they are the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cycle {
+    /// One chunk of each disk.
+    #[default]
+    Minor,
+    /// The whole of the slowest disk.
+    Major,
+}
+
+/// When a finished update goes to the server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Submit {
+    /// As soon as its closure returns.
+    #[default]
+    AtOnce,
+    /// After it has survived one more control table. This is slower, but spares a congested
+    /// uplink some updates that would be rejected.
+    Wait,
+}
+
+type Check = fn(&[u8], Option<&[u8]>) -> Result<(), CodecError>;
+
+/// A table that a server offers.
+#[derive(Clone, Debug)]
+pub(super) struct Offer {
+    pub(super) table: Table<Vec<u8>, Vec<u8>>,
+    /// Tests a client's row against the table's types. `None` if clients may not write.
+    pub(super) check: Option<Check>,
+}
+
+impl Offer {
+    pub(super) fn label(&self) -> Label {
+        let state = &self.table.state;
+        Label {
+            name: state.name.clone(),
+            key_type: state.key_type.clone(),
+            value_type: state.value_type.clone(),
+        }
+    }
+}
+
+/// What a [`Server`](super::Server) sends, and how.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ServerOptions {
+    pub(super) tables: Vec<Offer>,
+    pub(super) program: Program,
+    pub(super) protocol: Protocol,
+    pub(super) control_every: Cycle,
+    pub(super) bytes_per_second: u64,
+    pub(super) max_control_bytes: usize,
+    pub(super) stamp_bytes: usize,
+    pub(super) max_verdicts: usize,
+    pub(super) uplink: SocketAddr,
+    pub(super) multicast_interface: Ipv4Addr,
+    pub(super) multicast_hops: u8,
+    pub(super) net: NetOptions,
+}
+
+impl ServerOptions {
+    /// The default settings, with no tables yet.
+    pub fn new() -> Self {
+        Self {
+            tables: Vec::new(),
+            program: Program::new(),
+            protocol: Protocol::default(),
+            control_every: Cycle::default(),
+            bytes_per_second: 1_000_000,
+            max_control_bytes: 4 << 20,
+            stamp_bytes: 16 << 20,
+            max_verdicts: 1 << 18,
+            uplink: (Ipv4Addr::LOCALHOST, 0).into(),
+            multicast_interface: Ipv4Addr::UNSPECIFIED,
+            multicast_hops: 1,
+            net: NetOptions::new(),
+        }
+    }
+
+    fn offer<K, V>(mut self, table: &Table<K, V>, check: Option<Check>) -> Self {
+        self.tables.retain(|offer| offer.table.name() != table.name());
+        self.tables.push(Offer { table: Table::raw(Arc::clone(&table.state)), check });
+        self
+    }
+
+    /// Broadcasts a table, which clients may only read.
+    pub fn table<K, V>(self, table: &Table<K, V>) -> Self {
+        self.offer(table, None)
+    }
+
+    /// Broadcasts a table, and lets clients write any row that decodes as `K` and `V`.
+    pub fn writable_table<K: Key, V: Value>(self, table: &Table<K, V>) -> Self {
+        self.offer(
+            table,
+            Some(|key, value| {
+                K::decode(key)?;
+                value.map(V::decode).transpose().map(drop)
+            }),
+        )
+    }
+
+    /// Which rows go out how often. The default is one flat disk.
+    pub fn program(mut self, program: Program) -> Self {
+        self.program = program;
+        self
+    }
+
+    /// With [`Protocol::Tcc`], the server traces the reads and writes of every transaction in the
+    /// database, which makes commits slower. Clients can use either protocol with either setting,
+    /// but TCC aborts less only with this one.
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.protocol = protocol;
+        self
+    }
+
+    /// How often a control table goes out, and with it a newer state. The default is each minor
+    /// cycle. It is never more often than once a millisecond.
+    pub fn control_every(mut self, cycle: Cycle) -> Self {
+        self.control_every = cycle;
+        self
+    }
+
+    /// The rate of sending, without IP and UDP headers. The default is 1,000,000, and the least
+    /// is 1,000.
+    pub fn bytes_per_second(mut self, bytes: u64) -> Self {
+        self.bytes_per_second = bytes.max(1000);
+        self
+    }
+
+    /// The longest list of writes in a control table. An interval with more becomes a gap. The
+    /// default is 4 MiB.
+    pub fn max_control_bytes(mut self, bytes: usize) -> Self {
+        self.max_control_bytes = bytes;
+        self
+    }
+
+    /// The memory for remembering when keys were written. With too little, long transactions abort
+    /// more than they need to. The default is 16 MiB, which is about 150,000 short keys.
+    pub fn stamp_bytes(mut self, bytes: usize) -> Self {
+        self.stamp_bytes = bytes;
+        self
+    }
+
+    /// How many verdicts the database keeps. An update that is older than all of them is not
+    /// applied, and its outcome stays unknown. The default is 262,144, and the least is 1.
+    pub fn max_verdicts(mut self, verdicts: usize) -> Self {
+        self.max_verdicts = verdicts.max(1);
+        self
+    }
+
+    /// Where to listen for updates, if any table is writable. The default is a free port of
+    /// 127.0.0.1.
+    pub fn uplink(mut self, address: SocketAddr) -> Self {
+        self.uplink = address;
+        self
+    }
+
+    /// The interface for an IPv4 multicast group. The default leaves it to the routing table. An
+    /// IPv6 address names its interface by its scope id.
+    pub fn multicast_interface(mut self, address: Ipv4Addr) -> Self {
+        self.multicast_interface = address;
+        self
+    }
+
+    /// The time to live of multicast datagrams. The default of 1 keeps them on the local network.
+    pub fn multicast_hops(mut self, hops: u8) -> Self {
+        self.multicast_hops = hops;
+        self
+    }
+
+    /// The key, and the limits of the uplink.
+    pub fn net(mut self, options: NetOptions) -> Self {
+        self.net = options;
+        self
+    }
+}
+
+impl Default for ServerOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+/// How a [`Client`](super::Client) listens, and the defaults of its transactions.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ClientOptions {
+    pub(super) uplink: Option<SocketAddr>,
+    pub(super) protocol: Protocol,
+    pub(super) submit: Submit,
+    pub(super) cache_bytes: usize,
+    pub(super) timeout: Duration,
+    pub(super) multicast_interface: Ipv4Addr,
+    pub(super) net: NetOptions,
+}
+
+impl ClientOptions {
+    /// The default settings: read-only, BCC-TI and no cache.
+    pub fn new() -> Self {
+        Self {
+            uplink: None,
+            protocol: Protocol::default(),
+            submit: Submit::default(),
+            cache_bytes: 0,
+            timeout: Duration::from_secs(30),
+            multicast_interface: Ipv4Addr::UNSPECIFIED,
+            net: NetOptions::new(),
+        }
+    }
+
+    /// Where the server takes updates. The client connects only when it has one.
+    pub fn uplink(mut self, address: SocketAddr) -> Self {
+        self.uplink = Some(address);
+        self
+    }
+
+    /// The protocol of [`read`](super::Client::read). Updates always read under BCC-TI.
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.protocol = protocol;
+        self
+    }
+
+    /// When updates are submitted. The default is at once.
+    pub fn submit(mut self, submit: Submit) -> Self {
+        self.submit = submit;
+        self
+    }
+
+    /// Keeps up to this much of what has passed, so that reads under BCC-TI need not wait for it
+    /// to come round. The default is none.
+    pub fn cache_bytes(mut self, bytes: usize) -> Self {
+        self.cache_bytes = bytes;
+        self
+    }
+
+    /// How long a call with no [deadline](super::TransactionBuilder::deadline) of its own may
+    /// take. The default is 30 seconds, and the most is 30 days.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout.min(Duration::from_hours(30 * 24));
+        self
+    }
+
+    /// See [`ServerOptions::multicast_interface`].
+    pub fn multicast_interface(mut self, address: Ipv4Addr) -> Self {
+        self.multicast_interface = address;
+        self
+    }
+
+    /// The key and the limits. The limit on messages also holds for each row and control table
+    /// that is heard.
+    pub fn net(mut self, options: NetOptions) -> Self {
+        self.net = options;
+        self
+    }
+}
+
+impl Default for ClientOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}

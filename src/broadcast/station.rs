@@ -1,0 +1,249 @@
+//! The sending side as a state machine: each step gives the datagrams of one message.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use super::air::{Catalog, Control, FRAGMENT_BYTES, Header, Kind, PageWriter, Position, Stamp};
+use super::options::Offer;
+use super::program::Disk;
+use super::span::{Channel, Span, after};
+use super::stamps::{Dependencies, Stamps};
+use super::uplink::Ruling;
+use super::{Cycle, Error, Protocol, Result, ServerOptions, ServerStatistics};
+use crate::net::wire;
+use crate::txn::TableId;
+use crate::txn::tap::{Access, Drained, Tap};
+use crate::{Database, Snapshot};
+
+const CATALOG_PERIOD_MICROS: u64 = 100_000;
+/// However slow the link, the catalog gets at most one datagram in this many.
+const CATALOG_SPACING: u64 = 16;
+
+pub(super) struct Station {
+    tables: Vec<Offer>,
+    channels: BTreeMap<TableId, Channel>,
+    catalog: Vec<u8>,
+    /// The clock and the count of datagrams from which the catalog is due.
+    catalog_due: (u64, u64),
+    tap: Tap,
+    stamps: Stamps,
+    traces_reads: bool,
+    max_control_bytes: usize,
+    rulings: Vec<Ruling>,
+
+    disks: Vec<Disk>,
+    /// The disk whose chunk is going out.
+    disk: usize,
+    minor_cycles: u64,
+    minor_cycles_per_interval: u64,
+    /// The simulator sends one row in each slot.
+    pub(super) rows_per_page: u64,
+
+    /// `None` between intervals.
+    snapshot: Option<Snapshot>,
+    position: Position,
+    page: PageWriter,
+    body: Vec<u8>,
+    datagram: Vec<u8>,
+    messages: u32,
+    pub(super) statistics: ServerStatistics,
+}
+
+impl Station {
+    pub(super) fn new(database: &Database, options: &ServerOptions, run: u64) -> Result<Self> {
+        let tables = options.tables.clone();
+        if tables.is_empty() || tables.len() > Channel::LIMIT {
+            let limit = Channel::LIMIT;
+            return Err(Error::invalid(format_args!("a server needs from 1 to {limit} tables")));
+        }
+        let catalog = Catalog(tables.iter().map(|it| (it.label(), it.check.is_some())).collect());
+        let mut disks = options.program.disks(&catalog)?;
+        let snapshot = database.snapshot();
+        for offer in &tables {
+            snapshot.contains_key(&offer.table, &[])?;
+        }
+        for disk in disks.iter_mut().filter(|disk| disk.chunks > 1) {
+            let rows = disk.spans.iter().map(|span| scan(&snapshot, &tables, span).count() as u64);
+            disk.rows = rows.sum();
+        }
+        let ids: Vec<_> = tables.iter().map(|offer| offer.table.state.id).collect();
+        let traces_reads = options.protocol == Protocol::Tcc;
+        // A key takes up to 8 times the room in the tap that it does in a control table.
+        let capacity = options.max_control_bytes.saturating_mul(8);
+        Ok(Self {
+            channels: ids.iter().copied().zip((0..).map(Channel)).collect(),
+            tap: Tap::open(database, (!traces_reads).then_some(&ids), capacity)?,
+            tables,
+            catalog: wire::encode(&catalog),
+            catalog_due: (0, 0),
+            stamps: Stamps::new(options.stamp_bytes),
+            traces_reads,
+            max_control_bytes: options.max_control_bytes,
+            rulings: Vec::new(),
+            minor_cycles_per_interval: match options.control_every {
+                Cycle::Minor => 1,
+                Cycle::Major => disks.iter().map(|disk| disk.chunks).max().unwrap_or(1),
+            },
+            disks,
+            disk: 0,
+            minor_cycles: 0,
+            rows_per_page: u64::MAX,
+            snapshot: None,
+            position: Position { run, ..Position::default() },
+            page: PageWriter::default(),
+            body: Vec::new(),
+            datagram: Vec::new(),
+            messages: 0,
+            statistics: ServerStatistics::default(),
+        })
+    }
+
+    /// Whether the next step sends a control table.
+    pub(super) fn is_between_intervals(&self) -> bool {
+        self.snapshot.is_none()
+    }
+
+    /// Adds verdicts to the next control table.
+    pub(super) fn announce(&mut self, rulings: impl IntoIterator<Item = Ruling>) {
+        self.rulings.extend(rulings);
+    }
+
+    /// Gives `send` each datagram of the next message, not yet sealed.
+    pub(super) fn step(&mut self, clock: u64, mut send: impl FnMut(&mut Vec<u8>)) -> Result<Kind> {
+        self.body.clear();
+        self.body.shrink_to(64 << 10);
+        let kind = if self.is_between_intervals() {
+            self.open_interval()?;
+            Kind::Control
+        } else if clock >= self.catalog_due.0 && self.statistics.datagrams >= self.catalog_due.1 {
+            self.body.extend_from_slice(&self.catalog);
+            let spacing = CATALOG_SPACING * self.body.len().div_ceil(FRAGMENT_BYTES) as u64;
+            self.catalog_due = (clock + CATALOG_PERIOD_MICROS, self.statistics.datagrams + spacing);
+            Kind::Catalog
+        } else {
+            self.write_page()?;
+            Kind::Page
+        };
+        self.messages = self.messages.wrapping_add(1);
+        let fragments = self.body.len().div_ceil(FRAGMENT_BYTES) as u32;
+        let header =
+            Header { kind, position: self.position, clock, message: self.messages, fragments };
+        for (index, fragment) in (0..).zip(self.body.chunks(FRAGMENT_BYTES)) {
+            self.datagram.clear();
+            header.encode(index, &mut self.datagram);
+            self.datagram.extend_from_slice(fragment);
+            send(&mut self.datagram);
+            self.statistics.datagrams += 1;
+            self.statistics.bytes += self.datagram.len() as u64;
+            if kind == Kind::Control {
+                self.statistics.control_bytes += self.datagram.len() as u64;
+            }
+        }
+        self.turn_disks();
+        Ok(kind)
+    }
+
+    /// Moves on to a chunk that has something left to send, or to the end of the interval.
+    fn turn_disks(&mut self) {
+        while self.snapshot.is_some() && self.disks[self.disk].next().is_none() {
+            self.disks[self.disk].end_chunk();
+            self.disk = (self.disk + 1) % self.disks.len();
+            if self.disk == 0 {
+                self.minor_cycles += 1;
+                if self.minor_cycles.is_multiple_of(self.minor_cycles_per_interval) {
+                    self.snapshot = None;
+                }
+            }
+        }
+    }
+
+    fn open_interval(&mut self) -> Result<()> {
+        let Drained { snapshot, records, unsettled } = self.tap.drain()?;
+        // A dropped table must not live on in clients' caches.
+        for offer in &self.tables {
+            snapshot.contains_key(&offer.table, &[])?;
+        }
+        let newest = snapshot.timestamp().0;
+        Control::start(&std::mem::take(&mut self.rulings), &mut self.body);
+        let start = self.body.len();
+        let mut is_complete = records.is_some();
+        let records = records.unwrap_or_default();
+        let first = records.first().map_or(newest, |record| record.timestamp.0);
+        // A transaction that is still open may have read anything, after any of these commits.
+        let mut dependencies = (self.traces_reads && !unsettled).then(Dependencies::default);
+        for record in records {
+            let written = record.timestamp.0;
+            let is_dependent = dependencies.as_mut().is_none_or(|earlier| earlier.add(record));
+            let stamp = Stamp { written, reordered: if is_dependent { written } else { first } };
+            let mut age = Some(newest - written);
+            for access in record.accesses() {
+                if let Access::Wrote(table, key) = access
+                    && let Some(&channel) = self.channels.get(&table)
+                {
+                    Control::add(channel, key, age.take(), &mut self.body);
+                    self.stamps.set(channel.key(key), stamp);
+                }
+            }
+        }
+        is_complete &= self.body.len() - start <= self.max_control_bytes;
+        if self.position.interval == 0 || !is_complete {
+            self.stamps.forget_through(newest);
+        }
+        if !is_complete {
+            // To clients, a skipped number is a control table that they missed.
+            self.body.truncate(start);
+            self.position.interval += 1;
+            self.statistics.gaps += 1;
+        }
+        self.position.interval += 1;
+        self.position.newest = newest;
+        self.statistics.intervals += 1;
+        self.snapshot = Some(snapshot);
+        Ok(())
+    }
+
+    fn write_page(&mut self) -> Result<()> {
+        let disk = &mut self.disks[self.disk];
+        let ((mut span, quota), snapshot) =
+            disk.next().zip(self.snapshot.as_ref()).expect("the disks have been turned");
+        let (channel, horizon) = (span.in_table().0, Stamp::at(self.stamps.horizon()));
+        let mut stamps = self.stamps.within(&span).peekable();
+        self.page.start(self.position.newest, horizon.written);
+        let (mut rows, mut last, mut is_cut) = (0, &[][..], false);
+        for row in scan(snapshot, &self.tables, &span) {
+            let (key, value) = row?;
+            let mut gap = horizon;
+            while let Some((_, removed)) = stamps.next_if(|(other, _)| other[2..] < *key) {
+                gap = gap.join(*removed);
+            }
+            let stamp = stamps.next_if(|(other, _)| other[2..] == *key).map_or(horizon, |it| *it.1);
+            let bounds = span.start.len() + span.end.len().max(key.len() + 3);
+            is_cut = rows == quota.min(self.rows_per_page)
+                || !self.page.add((channel, key), value, [gap, stamp], bounds);
+            if is_cut {
+                break;
+            }
+            (rows, last) = (rows + 1, key);
+        }
+        let mut last_gap = horizon;
+        if is_cut {
+            span.end = after(&channel.key(last));
+        } else {
+            last_gap = stamps.fold(horizon, |gap, (_, removed)| gap.join(*removed));
+        }
+        self.page.finish(&span, last_gap, &mut self.body);
+        disk.advance(span.end, rows);
+        self.statistics.rows += rows;
+        Ok(())
+    }
+}
+
+fn scan<'a, 't>(
+    snapshot: &'a Snapshot,
+    tables: &'t [Offer],
+    span: &Span,
+) -> crate::Range<'a, 't, Vec<u8>, Vec<u8>, Snapshot> {
+    let (channel, start, end) = span.in_table();
+    let range = (Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded));
+    snapshot.range::<Vec<u8>, Vec<u8>>(&tables[usize::from(channel.0)].table, range)
+}

@@ -1,0 +1,120 @@
+//! Tests of the state machines, with no socket and no clock.
+
+mod air;
+mod graph;
+mod history;
+mod schedules;
+mod updates;
+
+use super::air::Kind;
+use super::attempt::Progress;
+use super::judge::Judge;
+use super::span::{AirKey, Channel, Span};
+use super::station::Station;
+use super::tuner::{AttemptId, Tuner};
+use super::uplink::{Request, Verdict};
+use super::{ClientOptions, Protocol, ServerOptions};
+use crate::{Database, Table};
+
+type Rows = Table<Vec<u8>, Vec<u8>>;
+
+fn key(key: &[u8]) -> AirKey {
+    Channel(0).key(key)
+}
+
+/// A server with rows x, y and z, and a client whose hearing the test controls.
+struct Rig {
+    database: Database,
+    rows: Rows,
+    options: ServerOptions,
+    station: Station,
+    judge: Judge,
+    tuner: Tuner,
+    clock: u64,
+    /// The interval's datagrams after its control table. Every read hears them again.
+    on_air: Vec<Vec<u8>>,
+}
+
+impl Rig {
+    fn new() -> Self {
+        Self::with(Database::in_memory(), |options, _| options, ClientOptions::new())
+    }
+
+    fn with(
+        database: Database,
+        options: impl FnOnce(ServerOptions, &Rows) -> ServerOptions,
+        client: ClientOptions,
+    ) -> Self {
+        let rows: Rows = database.table("rows").unwrap();
+        database
+            .write(|tx| b"xyz".iter().try_for_each(|&it| tx.insert(&rows, &[it], b"0")))
+            .unwrap();
+        let options = options(ServerOptions::new().writable_table(&rows), &rows);
+        let mut rig = Self {
+            judge: Judge::new(&database, &options, 1).unwrap(),
+            station: Station::new(&database, &options, 1).unwrap(),
+            tuner: Tuner::new(&client, 0),
+            database,
+            rows,
+            options,
+            clock: 1,
+            on_air: Vec::new(),
+        };
+        rig.next_interval();
+        rig
+    }
+
+    fn restart(&mut self) {
+        let run = self.tuner.position.run + 1;
+        self.station = Station::new(&self.database, &self.options, run).unwrap();
+        self.judge = Judge::new(&self.database, &self.options, run).unwrap();
+    }
+
+    fn put(&self, key: &[u8], value: &[u8]) {
+        self.database.write(|tx| tx.insert(&self.rows, key, value)).unwrap();
+    }
+
+    fn stored(&self, key: &[u8]) -> Option<Vec<u8>> {
+        self.database.snapshot().get(&self.rows, key).unwrap().map(Vec::from)
+    }
+
+    /// Sends an interval that nobody has heard yet, and returns its control table.
+    fn send_interval(&mut self) -> Vec<Vec<u8>> {
+        let mut control = Vec::new();
+        self.clock += 1;
+        let kind = self.station.step(self.clock, |datagram| control.push(datagram.clone()));
+        assert_eq!(kind.unwrap(), Kind::Control);
+        self.on_air.clear();
+        while !self.station.is_between_intervals() {
+            self.station.step(self.clock, |datagram| self.on_air.push(datagram.clone())).unwrap();
+        }
+        control
+    }
+
+    fn hear(&mut self, datagrams: &[Vec<u8>]) {
+        datagrams.iter().for_each(|datagram| _ = self.tuner.receive(datagram, self.clock));
+    }
+
+    fn next_interval(&mut self) {
+        let control = self.send_interval();
+        self.hear(&[control, self.on_air.clone()].concat());
+    }
+
+    fn begin(&mut self) -> AttemptId {
+        self.tuner.begin(Protocol::BccTi).unwrap()
+    }
+
+    fn read_span(&mut self, id: AttemptId, span: Span) -> Progress {
+        self.tuner.read(id, [span], self.clock);
+        self.hear(&self.on_air.clone());
+        self.tuner.attempt(id).progress()
+    }
+
+    fn read(&mut self, id: AttemptId, row: &[u8]) -> Progress {
+        self.read_span(id, Span::of_key(&key(row)))
+    }
+
+    fn rule(&self, request: &Request) -> Verdict {
+        self.judge.rule(request, self.clock, None).unwrap().verdict
+    }
+}

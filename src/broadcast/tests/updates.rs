@@ -1,0 +1,146 @@
+//! Verdicts: exactly once, firm deadlines, and what the server refuses.
+
+use std::time::Instant;
+
+use super::*;
+use crate::broadcast::judge::{Docket, begin_run};
+use crate::net::wire;
+
+/// A blind write, which nothing but its verdict keeps from being applied twice.
+fn put(rig: &mut Rig, row: &[u8], value: &[u8]) -> Request {
+    rig.next_interval();
+    let id = rig.begin();
+    rig.tuner.attempt(id).write(key(row), Some(value.into()));
+    rig.tuner.submit(id, rig.clock + 100).unwrap()
+}
+
+#[test]
+fn a_repeat_gets_the_same_verdict_even_after_a_restart() {
+    let mut rig = Rig::new();
+    let request = put(&mut rig, b"x", b"1");
+    assert_eq!(rig.rule(&request), Verdict::Committed);
+    rig.put(b"x", b"2");
+    rig.restart();
+    rig.clock += 1000;
+    assert_eq!((rig.rule(&request), rig.stored(b"x")), (Verdict::Committed, Some(b"2".into())));
+}
+
+#[test]
+fn a_rejection_stands_when_the_rows_change_back() {
+    let mut rig = Rig::new();
+    let id = rig.begin();
+    rig.read(id, b"x");
+    rig.tuner.attempt(id).write(key(b"y"), None);
+    let request = rig.tuner.submit(id, u64::MAX).unwrap();
+    for value in [b"1", b"0"] {
+        rig.put(b"x", value);
+        assert_eq!(rig.rule(&request), Verdict::Stale);
+    }
+}
+
+#[test]
+fn verdicts_are_bounded_and_a_forgotten_update_is_not_applied_again() {
+    let mut rig =
+        Rig::with(Database::in_memory(), |it, _| it.max_verdicts(8), ClientOptions::new());
+    let first = put(&mut rig, b"x", b"first");
+    rig.rule(&first);
+    for round in 0..40 {
+        let request = put(&mut rig, b"x", b"later");
+        assert_eq!(rig.rule(&request), Verdict::Committed);
+        if round % 7 == 0 {
+            rig.restart();
+        }
+    }
+    assert_eq!((rig.rule(&first), rig.stored(b"x")), (Verdict::Forgotten, Some(b"later".into())));
+    let verdicts =
+        rig.database.table::<(u64, u128), Vec<u8>>("pagewise.broadcast.verdicts").unwrap();
+    assert!(rig.database.snapshot().range(&verdicts, ..).count() <= 9);
+}
+
+#[test]
+fn a_late_update_is_not_applied() {
+    let mut rig = Rig::new();
+    let request = put(&mut rig, b"a", b"1");
+    assert_eq!(
+        rig.judge.rule(&request, rig.clock, Some(Instant::now())).unwrap().verdict,
+        Verdict::Late
+    );
+    let request = put(&mut rig, b"a", b"1");
+    rig.clock += 100;
+    assert_eq!((rig.rule(&request), rig.stored(b"a")), (Verdict::Late, None));
+}
+
+#[test]
+fn asking_for_an_outcome_settles_it() {
+    let mut rig = Rig::new();
+    let request = put(&mut rig, b"a", b"1");
+    assert_eq!(rig.rule(&Request { update: None, ..request.clone() }), Verdict::Late);
+    assert_eq!((rig.rule(&request), rig.stored(b"a")), (Verdict::Late, None));
+}
+
+#[test]
+fn a_verdict_comes_by_air_and_holds_the_client_back_until_it_shows() {
+    let mut rig = Rig::new();
+    let request = put(&mut rig, b"a", b"1");
+    let ruling = rig.judge.rule(&request, rig.clock, None).unwrap();
+    rig.station.announce([ruling]);
+    rig.next_interval();
+    assert_eq!(rig.tuner.verdict(request.id), Some(Verdict::Committed));
+
+    let request = put(&mut rig, b"a", b"2");
+    rig.tuner.hear_ruling(rig.judge.rule(&request, rig.clock, None).unwrap());
+    assert!(rig.tuner.begin(Protocol::BccTi).is_none());
+    rig.next_interval();
+    assert!(rig.tuner.begin(Protocol::BccTi).is_some());
+}
+
+#[test]
+fn the_server_checks_tables_and_types_itself() {
+    let database = Database::in_memory();
+    let (typed, closed) = (
+        database.table::<u8, bool>("typed").unwrap(),
+        database.table::<u8, bool>("closed").unwrap(),
+    );
+    database.table::<u8, bool>("hidden").unwrap();
+    let options = |it: ServerOptions, _: &_| it.writable_table(&typed).table(&closed);
+    let mut rig = Rig::with(database, options, ClientOptions::new());
+    for (name, value, reason) in [
+        ("typed", 2, "does not decode"),
+        ("closed", 1, "not writable"),
+        ("hidden", 1, "not broadcast"),
+    ] {
+        let mut request = put(&mut rig, b"a", &[value]);
+        let table = &mut request.update.as_mut().unwrap()[0].table;
+        (table.name, table.key_type, table.value_type) = (name.into(), "u8".into(), "bool".into());
+        assert!(
+            matches!(rig.rule(&request), Verdict::Refused(why) if why.contains(reason)),
+            "{name}"
+        );
+    }
+    assert_eq!(rig.database.snapshot().range(&typed, ..).count(), 0);
+}
+
+#[test]
+fn overlapping_reads_and_ids_from_the_future_are_not_judged() {
+    let mut rig = Rig::new();
+    let id = rig.begin();
+    rig.read(id, b"x");
+    let mut request = rig.tuner.submit(id, u64::MAX).unwrap();
+    assert!(rig.judge.rule(&request, 0, None).is_err());
+    assert!(Request::decode(&wire::encode(&request)).is_some());
+    request.update.as_mut().unwrap()[0].reads.extend_from_within(..);
+    assert!(Request::decode(&wire::encode(&request)).is_none());
+}
+
+#[test]
+fn runs_increase_when_the_time_of_day_goes_back() {
+    let database = Database::in_memory();
+    assert_eq!([500, 100, 900].map(|time| begin_run(&database, time).unwrap()), [500, 501, 900]);
+}
+
+#[test]
+fn the_earliest_deadline_goes_first() {
+    let mut docket = Docket::new();
+    [(30, 'a'), (10, 'b'), (20, 'c'), (10, 'd')].into_iter().for_each(|it| docket.push(it.0, it.1));
+    assert_eq!(std::iter::from_fn(|| docket.pop()).collect::<String>(), "bdca");
+}

@@ -1,0 +1,209 @@
+//! The listening side as a state machine: it takes datagrams, and moves transactions along.
+//!
+//! Times are microseconds on any clock of the client's that does not go back.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::air::{Catalog, Control, Header, Kind, Page, Position};
+use super::attempt::{Attempt, Progress};
+use super::cache::Cache;
+use super::fragments::Assembler;
+use super::span::{Span, SpanSet};
+use super::uplink::{Id, Request, Ruling, Verdict};
+use super::{ClientOptions, ClientStatistics, Protocol};
+
+/// After this long without news, the cache is too old to answer from.
+const SILENCE_MICROS: u64 = 2_000_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct AttemptId(u64);
+
+pub(super) struct Tuner {
+    assembler: Assembler,
+    pub(super) position: Position,
+    /// The server's clock, and ours when we heard it.
+    heard: (u64, u64),
+    /// Of the current run.
+    catalog: Option<Arc<Catalog>>,
+    cache: Cache,
+    attempts: BTreeMap<AttemptId, Attempt>,
+    begun: u64,
+    /// No transaction begins before the broadcast has reached this run and timestamp. So a client
+    /// sees its own updates, and does not repeat a rejected one on the same old rows.
+    floor: (u64, u64),
+    submitted: BTreeMap<Id, Option<Verdict>>,
+    nonce: u128,
+    pub(super) statistics: ClientStatistics,
+}
+
+impl Tuner {
+    /// `nonce` must be random.
+    pub(super) fn new(options: &ClientOptions, nonce: u128) -> Self {
+        Self {
+            assembler: Assembler::new(options.net.max_message_bytes),
+            position: Position::default(),
+            heard: (0, 0),
+            catalog: None,
+            cache: Cache::new(options.cache_bytes),
+            attempts: BTreeMap::new(),
+            begun: 0,
+            floor: (0, 0),
+            submitted: BTreeMap::new(),
+            nonce,
+            statistics: ClientStatistics::default(),
+        }
+    }
+
+    /// Takes a datagram without its seal. Returns whether anyone who waits may be able to go on.
+    pub(super) fn receive(&mut self, datagram: &[u8], now: u64) -> bool {
+        self.statistics.datagrams += 1;
+        let news = self.assemble(datagram, now);
+        self.statistics.rejected += u64::from(news.is_none());
+        news.unwrap_or(false)
+    }
+
+    /// `None` if it is malformed.
+    fn assemble(&mut self, datagram: &[u8], now: u64) -> Option<bool> {
+        let (header, index, bytes) = Header::decode(datagram)?;
+        let (new, old) = (header.position, self.position);
+        if (new.run, new.interval) < (old.run, old.interval) {
+            self.statistics.outdated += 1;
+            return Some(false);
+        }
+        let fits = new.run > old.run
+            || new.newest == old.newest
+            || new.newest > old.newest && new.interval > old.interval;
+        (fits && self.assembler.admits(&header)).then_some(())?;
+        if header.fragments == 1 {
+            return self.hear(header, bytes, now);
+        }
+        let message = self.assembler.add(header, index, bytes);
+        message.map_or(Some(false), |message| self.hear(header, &message, now))
+    }
+
+    fn hear(&mut self, header: Header, message: &[u8], now: u64) -> Option<bool> {
+        let newest = header.position.newest;
+        match header.kind {
+            Kind::Page => {
+                let page = Page::decode(message, newest)?;
+                let (mut news, mut is_used) = (self.advance(header, None, now), false);
+                let no_holes = SpanSet::default();
+                for attempt in self.attempts.values_mut() {
+                    if attempt.take(&page, &no_holes) {
+                        is_used = true;
+                        news |= attempt.progress() != Progress::Waiting;
+                    }
+                }
+                self.cache.keep(&page.span, message, newest, is_used);
+                Some(news)
+            }
+            Kind::Control => {
+                let control = Control::decode(message, newest)?;
+                self.advance(header, Some(&control), now);
+                control.rulings.into_iter().for_each(|ruling| self.hear_ruling(ruling));
+                Some(true)
+            }
+            Kind::Catalog => {
+                let catalog = Catalog::decode(message)?;
+                self.advance(header, None, now);
+                self.catalog.get_or_insert_with(|| Arc::new(catalog));
+                Some(true)
+            }
+        }
+    }
+
+    /// Moves to a message's interval, and returns whether that is a new one.
+    fn advance(&mut self, header: Header, control: Option<&Control<'_>>, now: u64) -> bool {
+        let (new, old) = (header.position, self.position);
+        if new.run > old.run || header.clock > self.heard.0 {
+            self.heard = (header.clock, now);
+        }
+        if new == old {
+            return false;
+        }
+        self.position = new;
+        if new.run > old.run {
+            self.catalog = None;
+            self.cache.clear();
+            self.attempts.values_mut().for_each(Attempt::abort);
+        } else if let Some(control) = control.filter(|_| new.interval - old.interval == 1) {
+            control.writes.iter().for_each(|(_, key)| self.cache.evict(key));
+            self.attempts.values_mut().for_each(|attempt| attempt.hear_control(control));
+        } else {
+            self.statistics.gaps += 1;
+            self.cache.clear();
+            self.attempts.values_mut().for_each(|attempt| attempt.miss_control(old.newest));
+        }
+        true
+    }
+
+    pub(super) fn catalog(&self) -> Option<&Arc<Catalog>> {
+        self.catalog.as_ref()
+    }
+
+    pub(super) fn cache_bytes(&self) -> usize {
+        self.cache.bytes()
+    }
+
+    /// `None` until enough has been heard.
+    pub(super) fn begin(&mut self, protocol: Protocol) -> Option<AttemptId> {
+        self.catalog
+            .as_ref()
+            .filter(|_| (self.position.run, self.position.newest) >= self.floor)?;
+        self.begun += 1;
+        self.attempts.insert(AttemptId(self.begun), Attempt::new(protocol));
+        Some(AttemptId(self.begun))
+    }
+
+    pub(super) fn attempt(&mut self, id: AttemptId) -> &mut Attempt {
+        self.attempts.get_mut(&id).expect("the attempt has not ended")
+    }
+
+    /// Starts a read, which is over when the attempt is no longer [`Progress::Waiting`].
+    pub(super) fn read(&mut self, id: AttemptId, spans: impl IntoIterator<Item = Span>, now: u64) {
+        let attempt = self.attempts.get_mut(&id).expect("the attempt has not ended");
+        attempt.want(spans);
+        if attempt.may_use_cache() && now.saturating_sub(self.heard.1) < SILENCE_MICROS {
+            self.cache.serve(attempt);
+        }
+    }
+
+    pub(super) fn end(&mut self, id: AttemptId) {
+        self.attempts.remove(&id);
+    }
+
+    /// The request for an attempt that has written, unless it has to start again. Its verdict is
+    /// listened for until [`forget`](Self::forget).
+    pub(super) fn submit(&mut self, id: AttemptId, deadline: u64) -> Option<Request> {
+        let attempt = self.attempts.get(&id).filter(|it| it.progress() == Progress::Ready)?;
+        let update = Some(attempt.parts(self.catalog.as_ref()?));
+        self.nonce = self.nonce.wrapping_add(1);
+        let id = Id { issued: self.heard.0, nonce: self.nonce };
+        self.await_verdict(id);
+        self.statistics.submissions += 1;
+        // The server's clock had moved on by the time we heard it, so this errs on the early side.
+        let deadline = self.heard.0.saturating_add(deadline.saturating_sub(self.heard.1));
+        Some(Request { id, deadline, update })
+    }
+
+    pub(super) fn await_verdict(&mut self, id: Id) {
+        self.submitted.entry(id).or_default();
+    }
+
+    /// Takes a verdict from a control table or from the uplink.
+    pub(super) fn hear_ruling(&mut self, ruling: Ruling) {
+        if let Some(verdict) = self.submitted.get_mut(&ruling.id) {
+            verdict.get_or_insert(ruling.verdict);
+            self.floor = self.floor.max(ruling.as_of);
+        }
+    }
+
+    pub(super) fn verdict(&self, id: Id) -> Option<Verdict> {
+        self.submitted.get(&id).cloned().flatten()
+    }
+
+    pub(super) fn forget(&mut self, id: Id) {
+        self.submitted.remove(&id);
+    }
+}

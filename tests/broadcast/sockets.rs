@@ -1,0 +1,191 @@
+//! A server and its clients in one process.
+
+use std::net::{TcpListener, UdpSocket};
+use std::time::{Duration, Instant};
+
+use pagewise::broadcast::{
+    Client, ClientOptions, Error, Outcome, Protocol, Result, Server, ServerOptions, Submit,
+    UpdateId,
+};
+use pagewise::net::{ErrorKind, NetOptions, SharedKey};
+use pagewise::{Database, Options, Table};
+
+use crate::air;
+
+fn accounts() -> Result<(Database, Table<String, i64>)> {
+    let db = Database::in_memory();
+    let accounts = db.table("accounts")?;
+    db.write(|tx| ["alice", "bob"].into_iter().try_for_each(|it| tx.insert(&accounts, it, 100)))?;
+    Ok((db, accounts))
+}
+
+fn eventually(mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+#[test]
+fn transactions_see_their_own_writes_and_those_before() -> Result<()> {
+    let ((db, stored), (_holder, air)) = (accounts()?, air());
+    let notes = db.table::<(u8, u8), String>("notes")?;
+    let server = Server::start(
+        &db,
+        air,
+        ServerOptions::new().writable_table(&stored).writable_table(&notes),
+    )?;
+    let client = Client::listen(air, ClientOptions::new().uplink(server.local_addr().unwrap()))?;
+    let accounts = client.table::<String, i64>("accounts")?;
+    let notes = client.table::<(u8, u8), String>("notes")?;
+    let long = "long ".repeat(2000);
+    client.write(|tx| {
+        tx.insert(&accounts, "", 1)?;
+        tx.remove(&accounts, "bob")?;
+        tx.insert(&notes, (1, 2), &long)?;
+        assert_eq!(tx.range(&accounts, ..)?, [("", 1), ("alice", 100)]);
+        assert_eq!(tx.prefix(&notes, (2,))?, []);
+        Ok(())
+    })?;
+    client.read(|tx| {
+        assert_eq!(tx.get_many(&accounts, ["bob", "alice", ""])?, [None, Some(100), Some(1)]);
+        assert_eq!(tx.range(&accounts, "b".."a")?, []);
+        assert_eq!(tx.prefix(&notes, (1,))?, [((1, 2), long.as_str())]);
+        Ok(())
+    })?;
+    assert_eq!(db.snapshot().get_many(&stored, ["", "bob"])?, [Some(1), None]);
+    Ok(())
+}
+
+#[test]
+fn concurrent_transfers_keep_the_total() -> Result<()> {
+    let ((db, stored), (_holder, air)) = (accounts()?, air());
+    let net = NetOptions::new().key(SharedKey::generate()?);
+    let options = ServerOptions::new().writable_table(&stored).protocol(Protocol::Tcc);
+    let server = Server::start(&db, air, options.net(net.clone()))?;
+    let options = ClientOptions::new().uplink(server.local_addr().unwrap()).net(net);
+    let transfer = |options| -> Result<()> {
+        let client = Client::listen(air, options)?;
+        let accounts = client.table::<String, i64>("accounts")?;
+        for _ in 0..10 {
+            client.write(|tx| {
+                tx.insert(&accounts, "alice", tx.get(&accounts, "alice")?.unwrap() - 1)?;
+                tx.insert(&accounts, "bob", tx.get(&accounts, "bob")?.unwrap() + 1)
+            })?;
+            let both =
+                client.read(|tx| Ok((tx.get(&accounts, "bob")?, tx.get(&accounts, "alice")?)))?;
+            assert_eq!(both.0.unwrap() + both.1.unwrap(), 200);
+        }
+        Ok(())
+    };
+    std::thread::scope(|scope| {
+        let (waiting, cached) =
+            (options.clone().submit(Submit::Wait), options.clone().cache_bytes(1 << 20));
+        for options in [waiting, cached, options.protocol(Protocol::Tcc)] {
+            scope.spawn(|| transfer(options).unwrap());
+        }
+    });
+    assert_eq!(db.snapshot().get_many(&stored, ["alice", "bob"])?, [Some(70), Some(130)]);
+    Ok(())
+}
+
+#[test]
+fn mistakes_get_errors_that_name_them() -> Result<()> {
+    let ((db, stored), (client, air)) = (accounts()?, air());
+    assert!(matches!(Server::start(&db, air, ServerOptions::new()), Err(Error::Invalid(_))));
+    let foreign = Server::start(&Database::in_memory(), air, ServerOptions::new().table(&stored));
+    assert!(matches!(foreign, Err(Error::Database(pagewise::Error::WrongDatabase(_)))));
+
+    let open = db.table::<u8, u8>("open")?;
+    let _server =
+        Server::start(&db, air, ServerOptions::new().table(&stored).writable_table(&open))?;
+    assert!(matches!(client.table::<String, i64>("other"), Err(Error::NoSuchTable(_))));
+    assert!(matches!(client.table::<String, u8>("accounts"), Err(Error::WrongType(_))));
+    let (accounts, open) =
+        (client.table::<String, i64>("accounts")?, client.table::<u8, u8>("open")?);
+    assert!(matches!(client.write(|tx| tx.remove(&accounts, "bob")), Err(Error::Refused(_))));
+    assert!(matches!(client.write(|tx| tx.remove(&open, 1)), Err(Error::Invalid(_))));
+    let long = client.read(|tx| tx.get(&accounts, &"k".repeat(5000)));
+    assert!(matches!(long, Err(Error::Database(pagewise::Error::TooLarge(_)))));
+    let late = client.transaction().deadline(Instant::now()).read(|tx| tx.get(&accounts, "bob"));
+    assert!(matches!(late, Err(Error::DeadlineExceeded(_))));
+    assert!(matches!("7".parse::<UpdateId>(), Err(Error::Invalid(_))));
+    Ok(())
+}
+
+#[test]
+fn other_addresses_need_a_key() {
+    let refused = Client::listen("0.0.0.0:0".parse().unwrap(), ClientOptions::new());
+    assert!(matches!(refused, Err(Error::Net(error)) if error.kind() == ErrorKind::Unprotected));
+}
+
+#[test]
+fn foreign_datagrams_are_dropped_and_counted() -> Result<()> {
+    let (db, stored) = accounts()?;
+    let keyed = NetOptions::new().key(SharedKey::generate()?);
+    let options = ClientOptions::new().net(keyed).timeout(Duration::from_millis(20));
+    let client = Client::listen("127.0.0.1:0".parse().unwrap(), options)?;
+    UdpSocket::bind("127.0.0.1:0").unwrap().send_to(&[0; 5000], client.local_addr()).unwrap();
+    let server = Server::start(&db, client.local_addr(), ServerOptions::new().table(&stored))?;
+    assert_eq!(server.local_addr(), None);
+    eventually(|| client.statistics().rejected > 10);
+    assert!(client.tables().unwrap_err().to_string().contains("the same key"));
+    Ok(())
+}
+
+#[test]
+fn an_update_that_cannot_be_sent_is_known_to_have_failed() -> Result<()> {
+    let ((db, stored), (_holder, air)) = (accounts()?, air());
+    let server = Server::start(&db, air, ServerOptions::new().writable_table(&stored))?;
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let client = Client::listen(air, ClientOptions::new().uplink(silent.local_addr().unwrap()))?;
+    let accounts = client.table::<String, i64>("accounts")?;
+    let soon = client.transaction().deadline(Instant::now() + Duration::from_millis(100));
+    assert!(matches!(
+        soon.write(|tx| tx.remove(&accounts, "bob")),
+        Err(Error::DeadlineExceeded(_))
+    ));
+
+    let client = Client::listen(air, ClientOptions::new().uplink(server.local_addr().unwrap()))?;
+    let id: UpdateId = format!("{:016x}-{:032x}", 1, 2).parse()?;
+    assert_eq!(
+        (id.to_string().parse::<UpdateId>()?, client.outcome(id)?),
+        (id, Outcome::NotApplied)
+    );
+    Ok(())
+}
+
+#[test]
+fn a_read_only_database_is_broadcast_and_a_dropped_table_ends_it() -> Result<()> {
+    let (directory, (db, stored), (client, air)) =
+        (tempfile::tempdir().unwrap(), accounts()?, air());
+    db.backup(directory.path())?;
+    let copy = Options::new().read_only(true).open(directory.path())?;
+    let copied = copy.table::<String, i64>("accounts")?;
+    let writable = Server::start(&copy, air, ServerOptions::new().writable_table(&copied));
+    assert!(matches!(writable, Err(Error::Database(pagewise::Error::ReadOnly(_)))));
+    let server = Server::start(&copy, air, ServerOptions::new().table(&copied))?;
+    let accounts = client.table::<String, i64>("accounts")?;
+    assert_eq!(client.read(|tx| tx.get(&accounts, "bob"))?, Some(100));
+    drop(server);
+
+    let server = Server::start(&db, air, ServerOptions::new().table(&stored))?;
+    db.drop_table("accounts")?;
+    eventually(|| {
+        matches!(server.failure(), Some(Error::Database(pagewise::Error::TableDropped(_))))
+    });
+    Ok(())
+}
+
+#[test]
+fn sending_keeps_to_its_rate() -> Result<()> {
+    let ((db, stored), (_holder, air), start) = (accounts()?, air(), Instant::now());
+    let server =
+        Server::start(&db, air, ServerOptions::new().table(&stored).bytes_per_second(10_000))?;
+    eventually(|| server.statistics().bytes > 2000);
+    // A slow machine can only lower the rate.
+    let bytes = server.statistics().bytes as f64;
+    assert!(bytes < 10_000.0 * start.elapsed().as_secs_f64() + 300.0);
+    Ok(())
+}
