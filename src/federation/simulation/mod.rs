@@ -1,6 +1,7 @@
 //! The admission and commit state machines, among simulated sites, local transactions, a network
 //! that delays and loses, and managers that crash. Every run replays from its seed.
 
+mod groups;
 mod history;
 mod site;
 mod world;

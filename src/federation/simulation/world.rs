@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use super::groups::{Groups, Work};
 use super::history::Actor;
 use super::site::{KEYS, Kind, Site, State};
 use crate::federation::Outcome;
@@ -24,12 +25,6 @@ pub(super) enum Guard {
     Ordered,
     Admitted,
     None,
-}
-
-struct Work {
-    site: usize,
-    reads: Vec<usize>,
-    writes: Vec<usize>,
 }
 
 enum Phase {
@@ -75,6 +70,7 @@ pub(super) struct World {
     locals: Vec<(usize, Actor)>,
     issued: (u32, u32),
     journal: BTreeSet<Actor>,
+    groups: Groups,
     /// Requests whose senders have given up, and which may still arrive.
     stray_messages: Vec<(u32, Request)>,
     stray_steps: Vec<(usize, Actor, Step)>,
@@ -101,6 +97,7 @@ impl World {
             locals: Vec::new(),
             issued: (0, 0),
             journal: BTreeSet::new(),
+            groups: Groups::default(),
             stray_messages: Vec::new(),
             stray_steps: Vec::new(),
         };
@@ -210,6 +207,7 @@ impl World {
             if self.globals[index].home != home || matches!(phase, Phase::New | Phase::Done) {
                 continue;
             }
+            self.groups.finish(index);
             if matches!(phase, Phase::Admitting) {
                 self.globals[index].phase = Phase::New;
                 continue;
@@ -253,6 +251,9 @@ impl World {
                     global.phase = Phase::New;
                 }
                 _ => {
+                    let allowed =
+                        self.guard != Guard::Admitted || self.groups.start(index, &global.work);
+                    assert!(allowed, "seed {}: a group has links at two sites", self.seed);
                     self.issued.0 += 1;
                     (global.phase, global.attempt) =
                         (Phase::Beginning(0), Actor::Global(self.issued.0));
@@ -365,6 +366,7 @@ impl World {
         assert!(fates.len() <= 1, "seed {seed}: a commit was not atomic, or not as reported");
         if fates.contains(&true) {
             global.phase = Phase::Done;
+            self.groups.finish(index);
             if let (Some(id), Some(node)) =
                 (global.admission.take(), &mut self.managers[global.home].node)
             {
