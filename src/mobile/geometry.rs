@@ -160,6 +160,10 @@ impl Geometry {
         positions.map(|position| Extent::point(position[0], position[1])).reduce(Extent::union)
     }
 
+    pub(super) fn is_one_path(&self) -> bool {
+        self.parts().into_iter().flat_map(Part::paths).count() == 1
+    }
+
     pub(super) fn intersects(&self, extent: &Extent) -> bool {
         let corners = ((extent.west, extent.south), (extent.east, extent.north));
         self.to_geo().intersects(&flat::Rect::new(corners.0, corners.1))

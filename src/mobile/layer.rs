@@ -2,7 +2,7 @@
 //!
 //! A feature's row is keyed by its cell, so a box query scans neighbouring rows and looks nothing
 //! up. A second table finds the cell from the id. A row is a version byte, the feature's extent,
-//! and the feature, which is decoded only on demand.
+//! whether its geometry is in one piece, and the feature, which is decoded only on demand.
 
 use std::any::Any;
 use std::fmt;
@@ -52,16 +52,19 @@ pub struct Layer {
 #[derive(Clone, Copy)]
 pub struct FeatureView<'a> {
     extent: Extent,
+    is_connected: bool,
     body: &'a [u8],
 }
 
 impl<'a> FeatureView<'a> {
     #[inline]
     pub(super) fn new(row: &'a [u8]) -> Result<Self> {
-        let (extent, body) = stored::after_version(row)?
-            .split_first_chunk()
-            .ok_or_else(|| stored::malformed("a feature is cut short"))?;
-        Ok(Self { extent: Extent::from_bytes(extent), body })
+        let Some((extent, [is_connected, body @ ..])) =
+            stored::after_version(row)?.split_first_chunk()
+        else {
+            return Err(stored::malformed("a feature is cut short"));
+        };
+        Ok(Self { extent: Extent::from_bytes(extent), is_connected: *is_connected == 1, body })
     }
 
     /// The feature's bounding box, which needs no decoding.
@@ -90,8 +93,10 @@ impl<'a> FeatureView<'a> {
 
     #[inline]
     fn meets(&self, query: &Extent) -> Result<bool> {
+        // One piece covers its extent's whole width and height, so most need no decoding.
         Ok(query.intersects(&self.extent)
             && (query.contains(&self.extent)
+                || (self.is_connected && query.spans(&self.extent))
                 || self.geometry()?.is_some_and(|geometry| geometry.intersects(query))))
     }
 }
@@ -254,7 +259,11 @@ impl Layer {
         }
         let Some((feature, cell)) = new.zip(cell) else { return Ok(tx.remove(&self.cells, id)?) };
         let mut row = stored::encode(feature)?;
-        row.splice(1..1, extent.unwrap_or(Extent::point(0.0, 0.0)).to_bytes());
+        let is_connected = feature.geometry().is_some_and(Geometry::is_one_path);
+        row.splice(
+            1..1,
+            extent.unwrap_or(Extent::point(0.0, 0.0)).to_bytes().chain([is_connected.into()]),
+        );
         tx.insert(&self.features, (cell.0, cell.1, id), &row)?;
         if old != Some(cell) {
             tx.insert(&self.cells, id, cell)?;

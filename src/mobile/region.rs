@@ -122,6 +122,13 @@ impl Extent {
             & (other.north <= self.north)
     }
 
+    /// Whether this box takes in all longitudes of the other, or all of its latitudes.
+    #[inline]
+    pub fn spans(&self, other: &Self) -> bool {
+        (self.west <= other.west && other.east <= self.east)
+            || (self.south <= other.south && other.north <= self.north)
+    }
+
     pub fn union(self, other: Self) -> Self {
         Self {
             west: self.west.min(other.west),

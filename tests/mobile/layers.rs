@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use geo::Intersects;
-use pagewise::mobile::geo_types::{Rect, Triangle};
+use pagewise::mobile::geo_types::{MultiPoint, Rect, Triangle};
 use pagewise::mobile::*;
 use pagewise::{Database, Readable};
 
@@ -42,7 +42,8 @@ fn queries_agree_with_a_scan() {
             let (id, [a, b, c]) = (rng.i64(0..300), corners(rng));
             let geometry = match rng.u8(..8) {
                 0 => None,
-                1..=3 => Some(point(a.0, a.1)),
+                1..=2 => Some(point(a.0, a.1)),
+                3 => Some(Geometry::new(MultiPoint::from(vec![a, b])).unwrap()),
                 4..=5 => Some(line(&[a, b, c])),
                 _ => Some(Geometry::new(Triangle::from([a, b, c])).unwrap()),
             };
