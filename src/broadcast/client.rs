@@ -196,6 +196,10 @@ impl Client {
 
     /// Asks the server what became of an update that ended in [`Error::OutcomeUnknown`]. The answer
     /// is final: if the update has not arrived yet, it will be refused when it does.
+    ///
+    /// # Errors
+    ///
+    /// An error says only that the server did not answer. The outcome is still unknown.
     pub fn outcome(&self, id: UpdateId) -> Result<Outcome> {
         self.shared.tuner.lock().await_verdict(id.0);
         let request = Request { id: id.0, deadline: u64::MAX, update: None };
