@@ -158,7 +158,8 @@ fn runs_of_inserts_in_either_order_leave_their_pages_well_filled() {
             let (table, before): (Numbers, _) = (db.table(name)?, check(db).pages);
             (0..5 * ROWS).try_for_each(|n| put(db, &table, key_of(n), 0))?;
             let pages = check(db).pages - before;
-            assert!(pages <= packed + packed / 10, "{name} keys take {pages} pages, not {packed}");
+            // Recent rows keep their lock-check entries. Even splits would take half as much again.
+            assert!(pages <= packed + packed / 5, "{name} keys take {pages} pages, not {packed}");
         }
         Ok(())
     });
