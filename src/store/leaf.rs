@@ -492,7 +492,7 @@ impl<'a> Leaf<'a> {
         let age = Age::Recent(Entry { committed, previous });
         // SAFETY: there is room above `top`, where no reader looks and only the latch holder writes.
         unsafe { change.record.copy(age, self.frame.as_ptr().add(offset.into())) };
-        meta.top.store(offset + (change.record.bytes() + age.bytes()) as u16, Relaxed);
+        meta.top.store(offset + (change.record.bytes() + age.bytes()) as u16, Release);
         match old {
             Some((slot, _)) => self.offset(slot).store(offset, Release),
             // SAFETY: the caller holds the latch, and has checked that a slot is free.
@@ -541,13 +541,13 @@ impl<'a> Leaf<'a> {
         }
     }
 
-    /// Every version of every row, in the order in which they lie in the frame. Only for the
-    /// latch holder, or for a frame that is no longer current.
+    /// Every version of every row, in the order in which they lie in the frame.
     pub(super) fn records(self) -> impl Iterator<Item = Record<'a>> {
         let mut offset = (self.layout.prefix() + self.prefix().len()) as u16;
-        let top = self.meta().top.load(Relaxed);
+        let top = self.meta().top.load(Acquire);
         std::iter::from_fn(move || {
-            // SAFETY: records lie back to back from the end of the prefix up to `top`.
+            // SAFETY: records lie back to back from the end of the prefix up to `top`, which is
+            // moved, with release ordering, only past whole ones.
             let record = (offset < top).then(|| unsafe { self.record_at(offset) })?;
             offset += (record.bytes() + record.age().bytes()) as u16;
             Some(record)
