@@ -249,7 +249,7 @@ pub(super) fn prefetch_for_writing(address: *const u8) {
 pub(super) fn matching_tags(words: &[AtomicU64; 8], tag: Tag) -> u64 {
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     // SAFETY: SSE2 is part of x86-64, and the words are four vectors long. Rust has no atomic
-    // vector load, hence the assembly; it reads each aligned word whole, as a relaxed load would.
+    // vector load, hence the assembly; only whole bytes matter, and those cannot tear.
     unsafe {
         use std::arch::x86_64::{__m128i, _mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set1_epi8};
         let (a, b, c, d): (__m128i, __m128i, __m128i, __m128i);

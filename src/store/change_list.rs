@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, Ref, RefCell};
 use std::cmp::Ordering;
+use std::mem::MaybeUninit;
 use std::sync::Arc;
 
 use super::bytes::{self, SearchKey, Tag};
@@ -13,6 +14,8 @@ const FIRST_CHUNK_BYTES: usize = 32 << 10;
 const LARGEST_CHUNK_BYTES: usize = 1 << 20;
 /// Room for more changes than this is not kept for the next transaction.
 const KEPT_CHANGES: usize = 256;
+
+type Chunk = Vec<MaybeUninit<u8>>;
 
 /// One write.
 #[derive(Clone)]
@@ -49,7 +52,7 @@ pub(crate) struct ChangeList {
     /// They live until `clear`, and are only ever lent out for less.
     changes: RefCell<Vec<Change<'static>>>,
     /// Never grown beyond their capacity, so their bytes never move.
-    chunks: RefCell<Vec<Vec<u8>>>,
+    chunks: RefCell<Vec<Chunk>>,
     blobs: RefCell<Vec<Arc<Blob>>>,
 }
 
@@ -104,8 +107,9 @@ impl ChangeList {
     ) -> Result<Record<'static>, Refusal> {
         const POINTER_BYTES: usize = size_of::<*const Blob>();
         let (blob, body) = (Blob::new(store, key, value)?, self.allocate(POINTER_BYTES)?);
-        let pointer = Arc::as_ptr(&blob);
-        self.blobs.borrow_mut().push(blob);
+        let pointer = Arc::into_raw(blob);
+        // SAFETY: this takes back the count that was just given up.
+        self.blobs.borrow_mut().push(unsafe { Arc::from_raw(pointer) });
         // SAFETY: the room is new, and it and the count in `blobs` stay until `clear`.
         unsafe {
             body.cast::<*const Blob>().write_unaligned(pointer);
@@ -122,15 +126,15 @@ impl ChangeList {
             _ => Self::grow(&mut chunks)?,
         };
         let start = chunk.len();
-        // SAFETY: a body is far smaller than a new chunk, and a chunk is never read as a vector.
+        // SAFETY: a body is far smaller than a new chunk, whose items need no initialising.
         unsafe {
             chunk.set_len(start + bytes);
-            Ok(chunk.as_mut_ptr().add(start))
+            Ok(chunk.as_mut_ptr().add(start).cast())
         }
     }
 
     #[cold]
-    fn grow(chunks: &mut Vec<Vec<u8>>) -> Result<&mut Vec<u8>, Refusal> {
+    fn grow(chunks: &mut Vec<Chunk>) -> Result<&mut Chunk, Refusal> {
         let bytes = chunks.last().map_or(FIRST_CHUNK_BYTES, |last| last.capacity() * 2);
         let mut chunk = Vec::new();
         chunk

@@ -110,6 +110,23 @@ pub(super) enum Departure {
     Orphan,
 }
 
+/// A slot's state alone. Another thread may free the store the moment that the slot is free, and a
+/// reference to anything but an atomic must not be an argument of a call that is still running then.
+pub(super) struct Exit<'a>(&'a AtomicU64);
+
+impl Exit<'_> {
+    /// Frees the slot, unless its owner has been asked to clean up and `heed_chores` is set.
+    #[inline(always)]
+    pub(super) fn leave(self, heed_chores: bool) -> Departure {
+        let stay = if heed_chores { CHORES } else { 0 };
+        match self.0.fetch_update(AcqRel, Acquire, |state| (state & stay == 0).then_some(FREE)) {
+            Ok(state) if state & ORPHAN != 0 => Departure::Orphan,
+            Ok(_) => Departure::Done,
+            Err(_) => Departure::Chores,
+        }
+    }
+}
+
 /// The commit clock, and a slot for each running transaction.
 pub(super) struct CommitCheckTable {
     pub(super) clock: CachePadded<Clock>,
@@ -371,17 +388,11 @@ impl Slot {
         self.unlatched.notify_all();
     }
 
-    /// Frees the slot, unless its owner has been asked to clean up and `heed_chores` is set.
+    /// Gives up all that is pinned but the snapshot, on the way out.
     #[inline(always)]
-    pub(super) fn leave(&self, heed_chores: bool) -> Departure {
+    pub(super) fn exit(&self) -> Exit<'_> {
         self.reach.store(0, Release);
-        let stay = if heed_chores { CHORES } else { 0 };
-        match self.state.fetch_update(AcqRel, Acquire, |state| (state & stay == 0).then_some(FREE))
-        {
-            Ok(state) if state & ORPHAN != 0 => Departure::Orphan,
-            Ok(_) => Departure::Done,
-            Err(_) => Departure::Chores,
-        }
+        Exit(&self.state)
     }
 
     /// Tells the owner that it now holds a count on the engine. False if there is no owner.

@@ -1,7 +1,7 @@
 //! An inner page of the tree. A split or a merge below it builds a new frame.
 
 use super::PageId;
-use super::bytes::{self, CACHE_LINE, Head, MAX_PREFIX, SearchKey};
+use super::bytes::{self, Head, MAX_PREFIX, SearchKey};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES, Kind};
 use super::leaf::{Leaf, LeafHint};
 use crate::sync::{AtomicU32, Ordering};
@@ -45,7 +45,7 @@ pub(super) struct Node {
 
 const _: () = assert!(HEADER_BYTES + size_of::<Node>() <= FRAME_BYTES);
 #[cfg(target_pointer_width = "64")]
-const _: () = assert!(HEADER_BYTES + std::mem::offset_of!(Node, summary) == CACHE_LINE);
+const _: () = assert!(HEADER_BYTES + std::mem::offset_of!(Node, summary) == bytes::CACHE_LINE);
 
 impl Node {
     #[inline(always)]
@@ -250,8 +250,8 @@ impl Node {
         rank_in: impl Fn(Head, &[Head; BLOCK]) -> usize,
     ) -> Result<usize, usize> {
         let block = rank_in(head, &self.summary);
-        // SAFETY: the last head is always `MAX`, and so the last of the summary. A block's own
-        // last head is in the summary, so it is not below `head` either.
+        // SAFETY: the last head is always `MAX`, and so the last of the summary. The heads are
+        // sorted and a block's last one is in the summary, so that is not below `head` either.
         unsafe { std::hint::assert_unchecked(block < BLOCK) };
         // The hints of this block are needed next, and can load while its heads do.
         bytes::prefetch(std::ptr::from_ref(&self.hints[block * BLOCK]).cast(), 1);

@@ -40,7 +40,7 @@ fn rank(head: Head, block: &[Head; 16]) -> usize {
 #[target_feature(enable = "avx2")]
 fn matching_tags(words: &[AtomicU64; 8], tag: Tag) -> u64 {
     let (low, high): (__m256i, __m256i);
-    // SAFETY: the words are two vectors long, and each is read whole, as a relaxed load would.
+    // SAFETY: the words are two vectors long. Only whole bytes matter, and those cannot tear.
     unsafe {
         std::arch::asm!(
             "vmovdqu {low}, [{words}]",
@@ -98,6 +98,7 @@ pub(super) fn get<'s>(reader: Reader<'s>, tree: &Tree, key: &[u8]) -> Result<Fou
         Some((slot, value)) => {
             Ok(Found { value: Some(value), spot: Spot { page, slot: slot.0 }, frame })
         }
-        None => reader.get_in(page, frame, key),
+        // SAFETY: it is the frame that was just found for the page.
+        None => unsafe { reader.get_in(page, frame, key) },
     }
 }

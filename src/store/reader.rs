@@ -171,16 +171,17 @@ impl<'s> Reader<'s> {
         Ok(self.look_in(page, unsafe { self.leaf(page) }, key, Tag::of(key)))
     }
 
+    /// # Safety
     /// `frame` is the one that this reader found for the leaf `page`.
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     #[inline(never)]
-    pub(super) fn get_in(
+    pub(super) unsafe fn get_in(
         self,
         page: PageId,
         frame: Frame,
         key: &[u8],
     ) -> Result<Found<'s>, Refusal> {
-        // SAFETY: the frame is a leaf's, for the pinned time.
+        // SAFETY: as the caller promises.
         Ok(self.look_in(page, unsafe { Leaf::new(frame) }, key, Tag::of(key)))
     }
 

@@ -100,7 +100,7 @@ impl<Host: Send + Sync> Drop for Owner<Host> {
         for slot in self.0.store.commits.slots() {
             let count = Arc::clone(&self.0);
             if slot.orphan() {
-                std::mem::forget(count);
+                _ = Arc::into_raw(count);
             }
         }
     }
@@ -146,7 +146,7 @@ impl<Host: Send + Sync, R: Role> Session<Host, R> {
         // More may have come to wait for this session while it was cleaning up.
         for last_try in [false, false, true] {
             self.clean_up();
-            match self.slot().leave(!last_try) {
+            match self.slot().exit().leave(!last_try) {
                 Departure::Chores => {}
                 departure => return departure,
             }
@@ -224,7 +224,8 @@ impl Committer<'_> {
 impl<Host: Send + Sync, R: Role> Drop for Session<Host, R> {
     #[inline(always)]
     fn drop(&mut self) {
-        let mut departure = if self.chores { Departure::Chores } else { self.slot().leave(true) };
+        let mut departure =
+            if self.chores { Departure::Chores } else { self.slot().exit().leave(true) };
         if let Departure::Chores = departure {
             departure = self.clean_up_and_leave();
         }
