@@ -38,6 +38,24 @@ pub(crate) enum Holder {
     Prepared(String, Duration),
 }
 
+/// Why a wait ended with the claim still there.
+enum Impatience {
+    Late,
+    Busy(Holder),
+}
+
+impl Impatience {
+    /// This runs the user's `Key::decode`, which may use the database, so no lock may be held if
+    /// there is a `blocker`.
+    fn into_error(self, blocker: Option<&Blocker>) -> Error {
+        let item = blocker.map(|blocker| (&*blocker.table, blocker.key.as_deref()));
+        match self {
+            Self::Late => Error::late(),
+            Self::Busy(holder) => Error::busy(item, &holder),
+        }
+    }
+}
+
 /// What one transaction claims in one table.
 pub(crate) struct TableClaims {
     pub(crate) table: Arc<TableState>,
@@ -175,8 +193,8 @@ impl Claims {
                 // The head of the queue has been woken, and will start its turn or leave.
                 None => self.changed.wait(&mut state),
                 Some(turn) => {
-                    if let Err(error) = self.outwait(&mut state, turn, None, deadline) {
-                        break Err(error);
+                    if let Err(impatience) = self.outwait(&mut state, turn, deadline) {
+                        break Err(impatience.into_error(None));
                     }
                 }
             }
@@ -255,7 +273,10 @@ impl Claims {
             table,
             |held| held.first_written_in(bounds).map(|key| Some(&**key)),
         ) {
-            self.outwait(&mut state, blocker.ticket, Some(&blocker), deadline)?;
+            if let Err(impatience) = self.outwait(&mut state, blocker.ticket, deadline) {
+                drop(state);
+                return Err(impatience.into_error(Some(&blocker)));
+            }
         }
         let claims = state.claims_of(store, ticket, table);
         match bounds {
@@ -302,16 +323,16 @@ impl Claims {
     /// Waits until a claim has gone. The caller must hold no latch.
     #[cold]
     pub(super) fn wait_for(&self, blocker: &Blocker, deadline: Option<Instant>) -> Result<()> {
-        self.outwait(&mut self.state.lock(), blocker.ticket, Some(blocker), deadline)
+        let outcome = self.outwait(&mut self.state.lock(), blocker.ticket, deadline);
+        outcome.map_err(|impatience| impatience.into_error(Some(blocker)))
     }
 
     fn outwait(
         &self,
         state: &mut MutexGuard<'_, State>,
         ticket: Ticket,
-        blocker: Option<&Blocker>,
         deadline: Option<Instant>,
-    ) -> Result<()> {
+    ) -> Result<(), Impatience> {
         let start = Instant::now();
         while let Some((claimant, _)) = state.holders.get(&ticket) {
             let patience = self.timeout.saturating_sub(start.elapsed());
@@ -320,7 +341,7 @@ impl Claims {
             });
             let holder = match claimant {
                 Claimant::Turn(thread) if *thread == thread::current().id() => Holder::OwnClosure,
-                _ if left.is_zero() => return Err(Error::late()),
+                _ if left.is_zero() => return Err(Impatience::Late),
                 _ if !patience.is_zero() => {
                     self.changed.wait_for(state, patience.min(left));
                     continue;
@@ -328,10 +349,7 @@ impl Claims {
                 Claimant::Turn(_) => Holder::LastAttempt(self.timeout),
                 Claimant::Prepared(id) => Holder::Prepared(id.clone(), self.timeout),
             };
-            return Err(Error::busy(
-                blocker.map(|blocker| (&*blocker.table, blocker.key.as_deref())),
-                &holder,
-            ));
+            return Err(Impatience::Busy(holder));
         }
         Ok(())
     }
