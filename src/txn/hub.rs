@@ -8,6 +8,7 @@ pub(crate) mod tap;
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 
@@ -183,12 +184,20 @@ impl Subscriber {
         Poll::Pending
     }
 
-    fn wake(&self, update: impl FnOnce(&mut Queue)) {
-        let mut queue = self.queue.lock();
-        update(&mut queue);
-        let waker = queue.waker.take();
-        drop(queue);
-        waker.into_iter().for_each(Waker::wake);
+    /// A waker's panic is passed on only at the end, so that it leaves no other subscriber asleep.
+    #[inline]
+    fn wake_all(subscribers: Vec<Arc<Self>>, update: impl Fn(&mut Queue)) {
+        let mut panic = None;
+        for subscriber in subscribers {
+            let mut queue = subscriber.queue.lock();
+            update(&mut queue);
+            let waker = queue.waker.take();
+            drop(queue);
+            panic = panic.or(catch_unwind(AssertUnwindSafe(|| waker.map(Waker::wake))).err());
+        }
+        if let Some(panic) = panic {
+            resume_unwind(panic);
+        }
     }
 
     /// Returns whether the subscriber will have to be woken.
@@ -213,13 +222,11 @@ impl Audience {
     /// `outcome` is the commit's timestamp, or why it is not known to be durable.
     #[inline]
     pub(super) fn tell(self, outcome: &Result<Timestamp>, synced: bool) {
-        for subscriber in self.0 {
-            subscriber.wake(|queue| match outcome {
-                Ok(committed) if synced => queue.synced = queue.synced.max(committed.0),
-                Ok(_) => {}
-                Err(error) => (queue.end, queue.failed) = (Some(error.clone()), true),
-            });
-        }
+        Subscriber::wake_all(self.0, |queue| match outcome {
+            Ok(committed) if synced => queue.synced = queue.synced.max(committed.0),
+            Ok(_) => {}
+            Err(error) => (queue.end, queue.failed) = (Some(error.clone()), true),
+        });
     }
 }
 
@@ -294,8 +301,6 @@ impl Hub {
         let end = subscribers.end.get_or_insert_with(Error::feed_ended).clone();
         let list = subscribers.list.clone();
         drop(subscribers);
-        list.iter().for_each(|subscriber| {
-            subscriber.wake(|queue| _ = queue.end.get_or_insert(end.clone()))
-        });
+        Subscriber::wake_all(list, |queue| _ = queue.end.get_or_insert(end.clone()));
     }
 }
