@@ -10,5 +10,6 @@ mod anomalies;
 mod api;
 mod guarantees;
 mod history;
+mod hostile;
 mod pitfalls;
 mod schedule;
