@@ -18,11 +18,18 @@ pub fn draw(sweep: &Sweep) -> Result<String> {
 }
 
 fn draw_into(sweep: &Sweep, svg: &mut String) -> Result<(), DrawingAreaErrorKind<std::io::Error>> {
-    let page = SVGBackend::with_string(svg, (960, 360)).into_drawing_area();
+    let page = SVGBackend::with_string(svg, (960, 390)).into_drawing_area();
     page.fill(&WHITE)?;
+    // The legend has a strip of its own, so that it never covers a line.
+    let (panels, legend) = page.split_vertically(360);
+    let lines = || sweep.variants.iter().zip(COLOURS.into_iter().cycle());
+    for (x, ((name, _), colour)) in (64..).step_by(170).zip(lines()) {
+        legend.draw(&PathElement::new([(x, 10), (x + 24, 10)], colour.stroke_width(3)))?;
+        legend.draw(&Text::new(name.as_str(), (x + 32, 4), FONT))?;
+    }
     let (first, last) = (sweep.values[0], sweep.values[sweep.values.len() - 1]);
     let label = |value: &f64| ((value * 1e4).round() / 1e4).to_string();
-    for (figure, panel) in page.split_evenly((1, 2)).iter().enumerate() {
+    for (figure, panel) in panels.split_evenly((1, 2)).iter().enumerate() {
         let all = sweep.variants.iter().flat_map(|(_, points)| points);
         let highest = all.map(|point| point[figure]).fold(0.01, f64::max);
         let mut chart = ChartBuilder::on(panel)
@@ -42,21 +49,12 @@ fn draw_into(sweep: &Sweep, svg: &mut String) -> Result<(), DrawingAreaErrorKind
             .x_desc(sweep.setting.title)
             .label_style(FONT)
             .draw()?;
-        for ((name, points), colour) in sweep.variants.iter().zip(COLOURS.into_iter().cycle()) {
+        for ((_, points), colour) in lines() {
             let style = colour.stroke_width(2).filled();
             let line =
                 sweep.values.iter().zip(points).map(|(&value, point)| (value, point[figure]));
-            chart
-                .draw_series(LineSeries::new(line, style).point_size(3))?
-                .label(name)
-                .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], style));
+            chart.draw_series(LineSeries::new(line, style).point_size(3))?;
         }
-        chart
-            .configure_series_labels()
-            .position(SeriesLabelPosition::UpperLeft)
-            .background_style(WHITE.mix(0.8))
-            .label_font(FONT)
-            .draw()?;
     }
     page.present()
 }
