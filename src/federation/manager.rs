@@ -37,7 +37,7 @@ pub struct Manager {
 /// What a [`Manager`] has done since it was opened.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
-pub struct Statistics {
+pub struct ManagerStatistics {
     /// Transactions that are known to have committed.
     pub commits: u64,
     /// Attempts that were rolled back by a conflict or an unavailable site.
@@ -104,8 +104,8 @@ impl Manager {
     }
 
     /// What it has done so far.
-    pub fn statistics(&self) -> Statistics {
-        Statistics {
+    pub fn statistics(&self) -> ManagerStatistics {
+        ManagerStatistics {
             commits: self.commits.load(Ordering::Relaxed),
             retries: self.retries.load(Ordering::Relaxed),
             waiting: self.gate.as_ref().map_or(0, |gate| gate.waiting()),

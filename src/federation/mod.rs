@@ -51,7 +51,7 @@ mod transaction;
 
 pub use error::{BoxError, Error, Outcome, Result, SiteError, SiteErrorKind};
 pub use handle::SiteHandle;
-pub use manager::{Manager, Statistics};
+pub use manager::{Manager, ManagerStatistics};
 pub use options::{Criterion, ManagerOptions};
 pub use site::{Capabilities, Part, Site, Terms};
 pub use sites::pagewise::{PagewisePart, PagewiseSite};

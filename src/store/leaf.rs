@@ -12,19 +12,16 @@
 //! A point look-up needs only the tags and one offset. Order comes from the heads, which can be
 //! searched as far as the slots were filled in key order, and from the links beyond that.
 
+mod append;
+
 use std::marker::PhantomData;
-use std::num::NonZeroU16;
 use std::slice;
 
 use super::bytes::{self, CACHE_LINE, Head, Tag, prefetch};
-use super::cursor::Direction::{self, Backward, Forward};
+use super::cursor::Direction::{self, Forward};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES};
-use super::geometry::Geometry;
-use super::lock_check_directory::Entry;
-use super::record::{Age, Record};
-use super::{Change, Store};
-use crate::Timestamp;
-use crate::sync::Ordering::{Acquire, Relaxed, Release};
+use super::record::Record;
+use crate::sync::Ordering::{Acquire, Relaxed};
 use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 pub(super) const BODY_BYTES: usize = FRAME_BYTES - CACHE_LINE;
@@ -351,27 +348,6 @@ impl<'a> Leaf<'a> {
         })
     }
 
-    /// Like [`Self::find`], but first tries the slot in which the transaction read the key.
-    #[inline(always)]
-    fn find_changed(self, change: &Change<'_>) -> Option<(Slot, Record<'a>)> {
-        if change.slot < self.meta().slots.load(Acquire) {
-            let record = self.newest(Slot(change.slot));
-            if bytes::equal(record.key(), change.key()) {
-                return Some((Slot(change.slot), record));
-            }
-        }
-        self.find_elsewhere(change)
-    }
-
-    pub(super) fn has_slot_for(self, change: &Change<'_>) -> bool {
-        self.find_changed(change).is_some()
-    }
-
-    #[inline(never)]
-    fn find_elsewhere(self, change: &Change<'_>) -> Option<(Slot, Record<'a>)> {
-        self.find(change.key(), change.tag)
-    }
-
     #[inline]
     pub(super) fn seek(self, key: &[u8]) -> Position {
         let head = Head::of(key, self.prefix());
@@ -443,102 +419,6 @@ impl<'a> Leaf<'a> {
     #[inline(always)]
     pub(super) fn blob_bytes(self) -> u64 {
         self.meta().blob_bytes.load(Relaxed)
-    }
-
-    /// Whether `changes` can be appended. They cannot if room or slots run out, or if the frame
-    /// would keep too much in dead blobs alive.
-    #[inline(always)]
-    pub(super) fn can_append(self, changes: &[Change<'_>], store: &Store) -> bool {
-        let meta = self.meta();
-        let bytes: usize = changes.iter().map(|change| change.record.bytes() + Entry::BYTES).sum();
-        if usize::from(meta.top.load(Relaxed)) + bytes > meta.end.into() {
-            return false;
-        }
-        let free_slots = self.layout.capacity() - usize::from(meta.slots.load(Relaxed));
-        (changes.len() <= free_slots && self.blob_bytes() == 0)
-            || self.can_append_exactly(changes, free_slots, store)
-    }
-
-    fn can_append_exactly(self, changes: &[Change<'_>], free_slots: usize, store: &Store) -> bool {
-        let mut dead = u64::from(self.meta().dead_blob_bytes.load(Relaxed));
-        let mut new_keys = 0;
-        for change in changes {
-            match self.find(change.key(), change.tag) {
-                Some((_, old)) => dead += old.blob_bytes(),
-                None => new_keys += 1,
-            }
-        }
-        let tolerated =
-            if store.memory_is_tight() { 0 } else { FRAME_BYTES as u64 + self.blob_bytes() / 4 };
-        new_keys <= free_slots && dead <= tolerated.min(u32::MAX.into())
-    }
-
-    /// Installs one change, and returns whether the page's live weight failed to keep up.
-    ///
-    /// # Safety
-    /// The caller holds the page's latch, and [`Self::can_append`] has allowed the change.
-    #[inline(always)]
-    pub(super) unsafe fn append(
-        self,
-        change: &Change<'_>,
-        committed: Timestamp,
-        geometry: &Geometry,
-    ) -> bool {
-        let meta = self.meta();
-        let old = self.find_changed(change);
-        let offset = meta.top.load(Relaxed);
-        let previous =
-            old.and_then(|(slot, _)| NonZeroU16::new(offset - self.offset(slot).load(Relaxed)));
-        let age = Age::Recent(Entry { committed, previous });
-        // SAFETY: there is room above `top`, where no reader looks and only the latch holder writes.
-        unsafe { change.record.copy(age, self.frame.as_ptr().add(offset.into())) };
-        meta.top.store(offset + (change.record.bytes() + age.bytes()) as u16, Release);
-        match old {
-            Some((slot, _)) => self.offset(slot).store(offset, Release),
-            // SAFETY: the caller holds the latch, and has checked that a slot is free.
-            None => unsafe { self.add_slot(change, offset) },
-        }
-
-        let old = old.map(|(_, record)| record);
-        let (gained, lost) =
-            (geometry.live_weight(change.record), old.map_or(0, |old| geometry.live_weight(old)));
-        meta.live_weight.store((self.live_weight() + gained - lost) as u16, Relaxed);
-        meta.rows
-            .store(meta.rows.load(Relaxed) + u8::from(gained > 0) - u8::from(lost > 0), Relaxed);
-        let (new_blob, old_blob) = (change.record.blob_bytes(), old.map_or(0, Record::blob_bytes));
-        if new_blob + old_blob > 0 {
-            meta.blob_bytes.fetch_add(new_blob, Relaxed);
-            meta.dead_blob_bytes.fetch_add(old_blob as u32, Relaxed);
-        }
-        gained < lost || change.record.is_removal()
-    }
-
-    /// # Safety
-    /// The caller holds the page's latch, a slot is free, and the record at `offset` is whole.
-    #[inline(never)]
-    unsafe fn add_slot(self, change: &Change<'_>, offset: u16) {
-        let meta = self.meta();
-        let Position { before, from: after, head, .. } = self.seek(change.key());
-        let slot = Slot(meta.slots.load(Relaxed));
-        let heads = self.frame.as_ptr().wrapping_add(self.layout.heads()).cast::<Head>();
-        // SAFETY: the slot is below the capacity, and no reader knows of it yet.
-        unsafe { heads.add(slot.index()).write(head) };
-        self.offset(slot).store(offset, Relaxed);
-        self.link(Some(slot), Forward).store(after.map_or(NO_SLOT, |slot| slot.0), Relaxed);
-        self.link(Some(slot), Backward).store(before.map_or(NO_SLOT, |slot| slot.0), Relaxed);
-        let word = &self.tag_words(slot.index() / TAG_GROUP)[slot.index() % TAG_GROUP / 8];
-        let shift = slot.index() % 8 * 8;
-        let tags =
-            u64::from_le(word.load(Relaxed)) & !(0xff << shift) | u64::from(change.tag.0) << shift;
-        word.store(tags.to_le(), Relaxed);
-
-        // Each of these publishes the slot to a different kind of search.
-        meta.slots.store(slot.0 + 1, Release);
-        self.link(before, Forward).store(slot.0, Release);
-        self.link(after, Backward).store(slot.0, Release);
-        if after.is_none() && meta.sorted.load(Relaxed) == slot.0 {
-            meta.sorted.store(slot.0 + 1, Release);
-        }
     }
 
     /// Every version of every row, in the order in which they lie in the frame.
