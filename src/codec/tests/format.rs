@@ -41,7 +41,7 @@ fn scalars() {
         bool, "bool", true => "01", "01";
     }
     assert_eq!(<()>::type_name(), "()");
-    assert_eq!(value_bytes::<()>(()), []);
+    assert_eq!(value_bytes::<()>(()), b"");
     assert!(<()>::decode(&[0]).is_err());
 }
 
