@@ -21,7 +21,8 @@ use parking_lot::RwLock;
 const CLIENTS: u64 = 8;
 const ROWS: i64 = 1000;
 const RUNS: usize = 3;
-const READ_ONLY_PERCENTS: [u32; 3] = [0, 50, 90];
+/// The percentage of read-only transactions, and how many milliseconds each waits between its sites.
+const MIXES: [(u32, u64); 4] = [(0, 0), (50, 0), (90, 0), (90, 2)];
 
 const CREATE: &str = "CREATE TABLE federation_bench (id bigint PRIMARY KEY, balance bigint)";
 const GET: &str = "SELECT balance FROM federation_bench WHERE id = $1";
@@ -135,6 +136,8 @@ struct Load {
     method: Method,
     update: Update,
     read_only_percent: u32,
+    /// Stands for a distant site, or for the application's own work.
+    pause: Duration,
 }
 
 fn client(
@@ -162,9 +165,11 @@ fn client(
             stores[site].0.declare(builder, writes)
         });
         declared.run(|global| {
-            visits
-                .iter()
-                .try_for_each(|&(site, writes, id)| stores[site].0.visit(global, id, writes))
+            let mut visit =
+                |(site, writes, id): (usize, _, _)| stores[site].0.visit(global, id, writes);
+            visit(visits[0])?;
+            thread::sleep(load.pause);
+            visit(visits[1])
         })?;
     }
     Ok(())
@@ -198,28 +203,32 @@ fn report(stores: Vec<Store>, journal: &Database, length: Duration) -> Result<()
     let stores: Vec<_> = stores.into_iter().map(|store| (store, RwLock::new(()))).collect();
     println!("{CLIENTS} clients, {} sites. Commits a second (attempts aborted).\n", stores.len());
     println!(
-        "| Updates | Read-only | Site locks | Serializable | Influence |\n|---|--:|--:|--:|--:|"
+        "| Updates | Read-only | Pause | Site locks | Serializable | Influence |\n|---|--:|--:|--:|--:|--:|"
     );
     for update in [Update::Transfer, Update::Copy] {
-        for read_only_percent in READ_ONLY_PERCENTS {
+        for (read_only_percent, milliseconds) in MIXES {
+            let pause = Duration::from_millis(milliseconds);
             let mut runs = METHODS.map(|_| Vec::new());
             // In turn, so that a slow spell of the machine falls on all three.
             for turn in (0..RUNS * METHODS.len()).map(|turn| turn % METHODS.len()) {
-                let load = Load { method: METHODS[turn], update, read_only_percent };
+                let load = Load { method: METHODS[turn], update, read_only_percent, pause };
                 runs[turn].push(measure(&stores, journal, load, length)?);
             }
             let medians = runs.map(|mut runs| {
                 runs.sort_by(|one, other| one.0.total_cmp(&other.0));
                 format!("{:.0} ({:.1}%)", runs[RUNS / 2].0, runs[RUNS / 2].1)
             });
-            println!("| {update:?} | {read_only_percent}% | {} |", medians.join(" | "));
+            println!(
+                "| {update:?} | {read_only_percent}% | {milliseconds} ms | {} |",
+                medians.join(" | ")
+            );
         }
     }
     Ok(())
 }
 
 fn main() -> Result<(), BoxError> {
-    let seconds = env::var("PAGEWISE_BENCH_SECONDS").map_or(Ok(1.5), |text| text.parse())?;
+    let seconds = env::var("PAGEWISE_BENCH_SECONDS").map_or(Ok(1.0), |text| text.parse())?;
     let length = Duration::try_from_secs_f64(seconds)?;
     // Not the system's temporary directory, which may be in memory, where a sync costs nothing.
     let directory = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR"))?;
