@@ -114,6 +114,9 @@ impl<T> DerefMut for MutexGuard<'_, T> {
     }
 }
 
+/// Stands for the real condition variable's word on whether it timed out.
+pub(crate) struct Waited;
+
 #[derive(Default)]
 pub(crate) struct Condvar(shuttle::sync::Condvar);
 
@@ -128,8 +131,9 @@ impl Condvar {
     }
 
     /// Time does not pass in the model, so a lost wake-up shows as a deadlock.
-    pub(crate) fn wait_for<T>(&self, guard: &mut MutexGuard<'_, T>, _: Duration) {
+    pub(crate) fn wait_for<T>(&self, guard: &mut MutexGuard<'_, T>, _: Duration) -> Waited {
         self.wait(guard);
+        Waited
     }
 
     pub(crate) fn notify_all(&self) {
