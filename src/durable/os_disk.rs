@@ -6,6 +6,7 @@
 
 use std::ffi::OsString;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::{fs, io};
 
@@ -17,10 +18,35 @@ pub(crate) struct OsDisk;
 
 struct OsFile {
     file: fs::File,
-    map: OnceLock<Arc<MmapRaw>>,
+    map: OnceLock<Arc<SharedMap>>,
 }
 
-struct OsWindow(Arc<MmapRaw>);
+struct SharedMap {
+    bytes: MmapRaw,
+    /// Whether anything has been written through it since the last sync began.
+    written: AtomicBool,
+}
+
+struct OsWindow(Arc<SharedMap>);
+
+impl SharedMap {
+    /// Unmaps the pages in one go. Otherwise writing them back makes each read-only by itself, and
+    /// interrupts every core that runs a committer to do so.
+    #[cfg(target_os = "linux")]
+    fn prepare_sync(&self) -> io::Result<()> {
+        if self.written.swap(false, Relaxed) {
+            // SAFETY: in a shared map of a file, this leaves the bytes as they are, in the cache.
+            let _ = unsafe { self.bytes.unchecked_advise(memmap2::UncheckedAdvice::DontNeed) };
+        }
+        Ok(())
+    }
+
+    /// Only Linux is sure to sync mapped pages with their file.
+    #[cfg(not(target_os = "linux"))]
+    fn prepare_sync(&self) -> io::Result<()> {
+        if self.written.swap(false, Relaxed) { self.bytes.flush() } else { Ok(()) }
+    }
+}
 
 struct Lock(fs::File);
 
@@ -128,16 +154,14 @@ impl File for OsFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        // Linux syncs mapped pages with the file. POSIX promises that only after `msync`.
-        if let Some(map) = self.map.get().filter(|_| !cfg!(target_os = "linux")) {
-            map.flush()?;
-        }
+        self.map.get().map_or(Ok(()), |map| map.prepare_sync())?;
         self.file.sync_data()
     }
 
     fn map(&self, length: u64) -> io::Result<Box<dyn Window>> {
         let length = usize::try_from(length).map_err(io::Error::other)?;
-        let map = Arc::new(MmapOptions::new().len(length).map_raw(&self.file)?);
+        let bytes = MmapOptions::new().len(length).map_raw(&self.file)?;
+        let map = Arc::new(SharedMap { bytes, written: AtomicBool::new(false) });
         self.map.set(Arc::clone(&map)).map_err(|_| io::Error::other("it is already mapped"))?;
         Ok(Box::new(OsWindow(map)))
     }
@@ -146,15 +170,20 @@ impl File for OsFile {
 impl Window for OsWindow {
     fn write_at(&mut self, offset: u64, bytes: &[u8]) {
         assert!(
-            offset.checked_add(bytes.len() as u64).is_some_and(|end| end <= self.0.len() as u64)
+            offset
+                .checked_add(bytes.len() as u64)
+                .is_some_and(|end| end <= self.0.bytes.len() as u64)
         );
         // SAFETY: the range is inside the map, this is its only window, and no reference points
         // into it.
         unsafe {
             self.0
+                .bytes
                 .as_mut_ptr()
                 .add(offset as usize)
                 .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
         };
+        // The log's lock orders this before the sync that has to cover the bytes.
+        self.0.written.store(true, Relaxed);
     }
 }

@@ -217,6 +217,12 @@ impl<'s> Batch<'s> {
         Ok(())
     }
 
+    /// Finds the pages of a few changes before any is latched, which keeps latches short.
+    pub(crate) fn route_ahead(&self, tree: &Tree, changes: &[Change<'_>]) {
+        // Staging will meet the same refusal, and report it.
+        let _ = self.route_group(tree, changes);
+    }
+
     /// Routes the first few of `changes`, so that their cache misses overlap and are still warm
     /// when used.
     fn route_group(&self, tree: &Tree, changes: &[Change<'_>]) -> Result<(), Refusal> {

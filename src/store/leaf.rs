@@ -407,7 +407,7 @@ impl<'a> Leaf<'a> {
     #[inline(always)]
     pub(super) fn prefetch_free_space(self) {
         let top = self.frame.as_ptr().wrapping_add(self.meta().top.load(Relaxed).into());
-        prefetch(top, 3);
+        (0..3).for_each(|line| bytes::prefetch_for_writing(top.wrapping_add(line * CACHE_LINE)));
         self.prefetch_rest(top);
     }
 

@@ -5,7 +5,7 @@ use std::ops::Bound;
 use super::bytes::{self, SearchKey, Tag};
 use super::cursor::{Cursor, Direction, Written};
 use super::frame::Frame;
-use super::leaf::{Leaf, NO_SLOT};
+use super::leaf::{Layout, Leaf, NO_SLOT, TAG_GROUP};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Node;
 use super::page_directory::Page;
@@ -210,6 +210,28 @@ impl<'s> Reader<'s> {
             found(index, self.look_in(pages[index], leaf, key, tag));
         }
         Ok(())
+    }
+
+    /// Where `key` would be, for a write that has not read it. Its leaf starts to load for a seek.
+    #[inline(never)]
+    pub(crate) fn spot_for(self, tree: &Tree, key: &[u8]) -> Result<Spot, Refusal> {
+        Ok(Spot { page: self.locate(self.root(tree)?, key, true), slot: NO_SLOT })
+    }
+
+    /// Starts to take the lines that a commit to `spot` will write from the other cores, so that
+    /// they move together and not one after another.
+    #[inline(always)]
+    pub(crate) fn prefetch_for_commit(self, spot: Spot) {
+        let page = self.store.directory.page(spot.page);
+        bytes::prefetch_for_writing(std::ptr::from_ref(page).cast());
+        if spot.slot != NO_SLOT
+            && let Some(frame) = page.newest_frame()
+        {
+            // Where the offset is in most leaves. The frame is not pinned, so it cannot be asked.
+            let offset = Layout::TAGS + TAG_GROUP + 2 * usize::from(spot.slot);
+            bytes::prefetch_for_writing(frame.as_ptr());
+            bytes::prefetch_for_writing(frame.as_ptr().wrapping_add(offset));
+        }
     }
 
     /// Starts loading the leaf of `key` or, if that has had time to arrive, its `record`.

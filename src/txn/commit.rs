@@ -51,6 +51,23 @@ pub(super) fn by_table<'a>(
     })
 }
 
+/// Stages the changes of each table.
+#[inline(always)]
+fn stage<'a>(
+    batch: &mut Batch<'a>,
+    tables: &'a [Arc<TableState>],
+    changes: &'a [Change<'a>],
+) -> Result<()> {
+    if changes.first().map(|change| change.table) != changes.last().map(|change| change.table) {
+        by_table(tables, changes)
+            .for_each(|(table, changes)| batch.route_ahead(&table.tree, changes));
+    }
+    for (table, changes) in by_table(tables, changes) {
+        batch.stage(&table.tree, changes).map_err(|refusal| table.refused(refusal))?;
+    }
+    Ok(())
+}
+
 /// Adds the rows of `changes` to a record.
 pub(super) fn encode_rows(
     record: &mut Payload,
@@ -98,9 +115,7 @@ impl Txn {
             {
                 return Ok(None);
             }
-            for (table, changes) in by_table(tables, changes) {
-                batch.stage(&table.tree, changes).map_err(|refusal| table.refused(refusal))?;
-            }
+            stage(batch, tables, changes)?;
             let committed = batch.draw();
             let present = batch.predecessor();
             let validated = reads.validate(tables, snapshot, present);
@@ -298,9 +313,7 @@ impl<'a> Footprint<'a> {
         record: Option<&mut Payload>,
     ) -> Result<Receipt, Setback> {
         batch.set_deadline(self.terms.deadline);
-        for (table, changes) in by_table(self.tables, self.changes) {
-            batch.stage(&table.tree, changes).map_err(|refusal| table.refused(refusal))?;
-        }
+        stage(batch, self.tables, self.changes)?;
         if self.derivation.is_some() || batch.store().memory_limit().is_some() {
             self.stage_extras(batch)?;
         }

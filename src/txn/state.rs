@@ -206,7 +206,13 @@ impl Txn {
         }
         let (index, tag) = (workspace.tables.index(table), Tag::of(key));
         self.session.store().prefetch_clock();
-        let spot = workspace.reads.borrow().recent_spot(index, key, tag);
+        let (reader, mut spot) =
+            (self.session.reader(), workspace.reads.borrow().recent_spot(index, key, tag));
+        if spot.is_none() && workspace.writes.mark() == Mark::START {
+            // Many transactions write one row, and its page can load until they commit.
+            spot = Some(reader.spot_for(&table.tree, key).map_err(refused)?);
+        }
+        spot.inspect(|&spot| reader.prefetch_for_commit(spot));
         workspace.writes.add(self.session.store(), index, (key, value), tag, spot).map_err(refused)
     }
 
