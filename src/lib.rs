@@ -23,7 +23,8 @@
 //! ```
 //!
 //! Start at [`Database`]. A [`Table`] is an ordered map from a [`Key`] type to a [`Value`] type,
-//! read through a [`Snapshot`] and written through a [`Transaction`].
+//! read through a [`Snapshot`] and written through a [`Transaction`]. [`Database::open`] makes it
+//! durable, an [`Index`] finds rows by other keys, and a [`Feed`] follows the commits.
 //!
 //! # Guarantees
 //!
@@ -37,6 +38,7 @@
 //! # Features
 //!
 //! - `serde`: `Serde<T>`, which stores any serde type as a value.
+//! - `cli`: the `pagewise` command-line tool.
 //! - `mobile`: map layers, and checkouts that are edited offline.
 //! - `federation`: one atomic transaction across several databases. `sqlite` and `postgres` add
 //!   those kinds of site to it.
