@@ -8,7 +8,7 @@ use super::protocol::{Reply, Request, SERVICE};
 use super::{EditId, Error, Overview, Resolution, Result, stored};
 use crate::net::{Link, NetOptions};
 
-/// An upload goes in pieces of about this size, so that its own size has no limit.
+/// Edits and verdicts go in pieces of about this size, so that their number has no limit.
 const BATCH_BYTES: usize = 1 << 20;
 
 /// Builds a [`Client`] that uses TCP.
@@ -41,10 +41,9 @@ impl ClientOptions {
     pub fn connect(&self, address: SocketAddr) -> Result<Client> {
         self.net.permit(address)?;
         let (mut link, timeout) = (Link::new(address, SERVICE, &self.net), self.timeout);
-        let mut client = Client::calling(move |request, deadline| {
-            let usual = Instant::now() + timeout;
-            Ok(link.call(request, deadline.map_or(usual, |deadline| deadline.min(usual)))?)
-        });
+        let mut client =
+            Client::calling(move |request| Ok(link.call(request, Instant::now() + timeout)?));
+        client.max_bytes = self.net.max_message_bytes as u64;
         client.batch_bytes = BATCH_BYTES.min(self.net.max_message_bytes / 2);
         Ok(client)
     }
@@ -56,13 +55,14 @@ impl Default for ClientOptions {
     }
 }
 
-type Transport = dyn FnMut(&[u8], Option<Instant>) -> Result<Vec<u8>> + Send;
+type Transport = dyn FnMut(&[u8]) -> Result<Vec<u8>> + Send;
 
 /// A connection to a [`Server`](super::Server), which a [`Device`](super::Device) borrows whenever
 /// it is online. It holds no state that matters, and every request can be repeated.
 pub struct Client {
     transport: Box<Transport>,
-    deadline: Option<Instant>,
+    /// The size of the largest reply that the transport takes.
+    pub(super) max_bytes: u64,
     pub(super) batch_bytes: usize,
 }
 
@@ -73,22 +73,25 @@ impl Client {
     }
 
     /// A client over the application's own transport, such as HTTP. The function carries a request
-    /// to [`Server::answer`](super::Server::answer) and returns the reply. Messages may be lost or
-    /// repeated. They hold the device's secret, so the transport should be private.
+    /// to [`Server::answer`](super::Server::answer) and returns the reply. Messages may be lost,
+    /// delayed or repeated. They hold the device's secret, so the transport should be private.
+    ///
+    /// ```
+    /// use pagewise::mobile::{Client, Server};
+    ///
+    /// let server = Server::start(&pagewise::Database::in_memory())?;
+    /// let mut client = Client::over(move |request| server.answer(request).map_err(std::io::Error::other));
+    /// assert!(client.overview()?.edits.is_empty());
+    /// # Ok::<(), pagewise::mobile::Error>(())
+    /// ```
     pub fn over(mut carry: impl FnMut(&[u8]) -> io::Result<Vec<u8>> + Send + 'static) -> Self {
-        Self::calling(move |request, _| Ok(carry(request)?))
+        Self::calling(move |request| Ok(carry(request)?))
     }
 
     pub(super) fn calling(
-        transport: impl FnMut(&[u8], Option<Instant>) -> Result<Vec<u8>> + Send + 'static,
+        transport: impl FnMut(&[u8]) -> Result<Vec<u8>> + Send + 'static,
     ) -> Self {
-        Self { transport: Box::new(transport), deadline: None, batch_bytes: BATCH_BYTES }
-    }
-
-    /// Makes requests over TCP fail once this moment has passed, until another is set.
-    pub fn deadline(&mut self, deadline: Instant) -> &mut Self {
-        self.deadline = Some(deadline);
-        self
+        Self { transport: Box::new(transport), max_bytes: u64::MAX, batch_bytes: BATCH_BYTES }
     }
 
     /// The server's checkouts, and its postponed and held edits.
@@ -116,7 +119,7 @@ impl Client {
     }
 
     pub(super) fn call(&mut self, request: &Request) -> Result<Reply> {
-        match stored::decode(&(self.transport)(&stored::encode(request)?, self.deadline)?)? {
+        match stored::decode(&(self.transport)(&stored::encode(request)?)?)? {
             Reply::Refused(refusal) => Err(refusal.into()),
             reply => Ok(reply),
         }

@@ -16,6 +16,16 @@ use super::{Error, Feature, Geometry, Id, Json, Result};
 /// `parse` takes a FeatureCollection, a Feature, a geometry, or several of these in a row, and
 /// refuses the whole text if one feature is broken. A feature without an id gets one made of the
 /// features' checksum and its own place. `Display` writes a FeatureCollection, a feature on each line.
+///
+/// ```
+/// use pagewise::mobile::FeatureCollection;
+///
+/// let text = r#"{"type": "Feature", "id": 7, "geometry": null, "properties": {"depth": 1.50}}"#;
+/// let file: FeatureCollection = text.parse()?;
+/// assert_eq!(file.features()[0].id(), &7.into());
+/// assert!(file.to_string().contains(r#""depth":1.50"#));
+/// # Ok::<(), pagewise::mobile::Error>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 pub struct FeatureCollection {
     pub(super) features: Vec<Feature>,
@@ -45,7 +55,7 @@ impl FeatureCollection {
         // The box describes this file, and not a layer that changes.
         object.take("bbox");
         object.take("type");
-        self.members = object.into_members()?;
+        self.members.merge(&object.into_members()?);
         Ok(())
     }
 

@@ -1,19 +1,20 @@
 //! The device: a checkout and its edits, in a database of its own.
 
+mod online;
+
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 
-use super::client::unexpected;
 use super::clock::{Clock, Micros};
-use super::ledger::{Seal, Secret};
-use super::operation::{Replay, Step, Tentative};
-use super::protocol::{Reply, Request, Ticket, Wanted};
-use super::stored::{self, Rows};
+use super::ledger::Secret;
+use super::operation::{Replay, Tentative};
+use super::protocol::Ticket;
+use super::stored::Rows;
 use super::{
-    Changes, Checkout, CheckoutState, Client, Edit, Error, Feature, FeatureCollection, Id, Layer,
-    Operations, Region, Result, Verdict, compare,
+    Changes, Checkout, CheckoutState, Edit, Error, Feature, FeatureCollection, Id, Layer,
+    Operations, Region, Result, compare,
 };
 use crate::{Database, Durability, Readable, Transaction, net};
 
@@ -81,15 +82,11 @@ impl State {
         Ok(Ticket { checkout, secret: self.secret })
     }
 
-    fn is_in(&self, state: CheckoutState) -> bool {
-        self.checkout.as_ref().is_some_and(|checkout| checkout.state == state)
-    }
-
     fn ensure_editable(&self) -> Result<()> {
         let id = self.ticket()?.checkout;
-        if self.is_sealed || self.is_in(CheckoutState::Cancelled) {
+        if self.is_sealed {
             return Err(Error::WrongState(format!(
-                "checkout {id} is closed by its upload or cancellation; check out again to edit more"
+                "checkout {id} is closed by its upload; check out again to edit more"
             )));
         }
         Ok(())
@@ -103,7 +100,7 @@ fn wrong_state(message: &str) -> Error {
 /// A field worker's side: one checkout at a time, which it reads and edits with no connection.
 ///
 /// Each edit is synced before it returns. The device can be killed at any moment, and any call that
-/// takes a [`Client`] can be repeated after a failure. See the [module](super) for an example.
+/// takes a [`Client`](super::Client) can be repeated after a failure. See the [module](super) for an example.
 #[derive(Clone)]
 pub struct Device {
     db: Database,
@@ -145,14 +142,9 @@ impl Device {
     }
 
     fn unsent(&self, reader: &impl Readable) -> Result<u32> {
-        let is_uploaded = self.state(reader)?.is_in(CheckoutState::Uploaded);
-        if is_uploaded { Ok(0) } else { self.edit_count(reader) }
-    }
-
-    fn ensure_all_uploaded(&self, reader: &impl Readable) -> Result<()> {
-        match self.unsent(reader)? {
-            0 => Ok(()),
-            _ => Err(wrong_state("this device has edits that are not uploaded; upload them first")),
+        match self.state(reader)?.checkout {
+            Some(Checkout { state: CheckoutState::Uploaded, .. }) => Ok(0),
+            _ => self.edit_count(reader),
         }
     }
 
@@ -164,50 +156,6 @@ impl Device {
     /// How many edits the server is not known to have.
     pub fn pending(&self) -> Result<usize> {
         Ok(self.unsent(&self.db.snapshot())? as usize)
-    }
-
-    /// Fetches the features that intersect `region`, in place of the previous checkout, which must
-    /// have been uploaded or cancelled. For as long as `lease`, later edits there wait for this device.
-    pub fn checkout(
-        &self,
-        client: &mut Client,
-        layer: &str,
-        region: Region,
-        lease: Duration,
-    ) -> Result<Checkout> {
-        let ensure_closed = |state: &State| match &state.checkout {
-            Some(open) if open.state == CheckoutState::Away => Err(Error::WrongState(format!(
-                "checkout {} is still open; upload or cancel it first",
-                open.id
-            ))),
-            _ => Ok(()),
-        };
-        let state = self.state(&self.db.snapshot())?;
-        ensure_closed(&state)?;
-        self.ensure_all_uploaded(&self.db.snapshot())?;
-        let request = Request::Checkout(Wanted {
-            device: self.name.clone(),
-            secret: state.secret,
-            previous: state.checkout.map(|checkout| checkout.id),
-            layer: layer.to_owned(),
-            region,
-            lease,
-        });
-        let Reply::Features(checkout, features, members) = client.call(&request)? else {
-            return unexpected();
-        };
-        self.commit(|tx| {
-            let state = self.state(tx)?;
-            ensure_closed(&state)?;
-            self.ensure_all_uploaded(tx)?;
-            self.layer.clear(tx)?;
-            tx.remove_range(&self.edits.table, ..)?;
-            features.iter().try_for_each(|new| self.layer.write(tx, &new.id, Some(new)))?;
-            self.layer.locks.ledger.layers.put(tx, self.layer.name(), &members)?;
-            let checkout = Some(checkout.clone());
-            self.state.put(tx, STATE, &State { checkout, is_sealed: false, ..state })
-        })?;
-        Ok(checkout)
     }
 
     /// A feature of the checkout, with this device's edits.
@@ -269,7 +217,7 @@ impl Device {
         let start = self.options.clock.now();
         self.commit(|tx| {
             let old = self.layer.export(tx, None)?;
-            let edits: Vec<Vec<Step>> = compare::steps(old.features(), file, || self.new_id())?;
+            let edits = compare::steps(old.features(), file, || self.new_id())?;
             let changes = Changes::count(&edits);
             for steps in edits {
                 self.record(tx, start, |edit| {
@@ -277,110 +225,6 @@ impl Device {
                 })?;
             }
             Ok(changes)
-        })
-    }
-
-    /// Sends all edits, closes the checkout, and returns what became of each, in order.
-    ///
-    /// If the server cannot be reached, editing can go on. If the upload is cut after the server
-    /// has all edits, the checkout takes no more, and only repeating the upload is left.
-    pub fn upload(&self, client: &mut Client) -> Result<Vec<Verdict>> {
-        let ticket = self.state(&self.db.snapshot())?.ticket()?;
-        let sent = self.send(client, ticket, 0)?;
-        let seal = self.commit(|tx| {
-            self.state.put(tx, STATE, &State { is_sealed: true, ..self.state_of(tx, ticket)? })?;
-            Seal::of(tx.range(&self.edits.table, ..).map(|row| Ok(row?.1)))
-        })?;
-        if seal.edits > sent {
-            self.send(client, ticket, sent)?;
-        }
-        let Reply::Verdicts(verdicts) = client.call(&Request::Finish(ticket, seal))? else {
-            return unexpected();
-        };
-        self.update(ticket, |_, checkout| {
-            checkout.state = CheckoutState::Uploaded;
-            Ok(())
-        })?;
-        Ok(verdicts)
-    }
-
-    /// Sends the edits after the first `sent`, in at least one request, and returns their total.
-    fn send(&self, client: &mut Client, ticket: Ticket, mut sent: u32) -> Result<u32> {
-        let snapshot = self.db.snapshot();
-        self.state_of(&snapshot, ticket)?;
-        let mut rows = snapshot.range(&self.edits.table, sent + 1..).peekable();
-        loop {
-            let (mut edits, mut room) = (Vec::new(), client.batch_bytes);
-            while let Some(row) = rows.next_if(|row| {
-                edits.is_empty() || !matches!(row, Ok((_, bytes)) if bytes.len() > room)
-            }) {
-                let (_, bytes) = row?;
-                room = room.saturating_sub(bytes.len());
-                edits.push(stored::decode(bytes)?);
-            }
-            let first = sent + 1;
-            sent += edits.len() as u32;
-            client.order(&Request::Send { ticket, first, edits })?;
-            if rows.peek().is_none() {
-                return Ok(sent);
-            }
-        }
-    }
-
-    /// The state, unless another thread has moved on to a new checkout.
-    fn state_of(&self, reader: &impl Readable, ticket: Ticket) -> Result<State> {
-        let state = self.state(reader)?;
-        if state.ticket()?.checkout != ticket.checkout {
-            return Err(wrong_state("this device has made another checkout meanwhile"));
-        }
-        Ok(state)
-    }
-
-    fn update(
-        &self,
-        ticket: Ticket,
-        change: impl Fn(&Transaction, &mut Checkout) -> Result<()>,
-    ) -> Result<()> {
-        self.commit(|tx| {
-            let mut state = self.state_of(tx, ticket)?;
-            state.checkout.as_mut().map_or(Ok(()), |checkout| change(tx, checkout))?;
-            self.state.put(tx, STATE, &state)
-        })
-    }
-
-    /// What has become of the uploaded edits of any checkout that this device made, in order.
-    pub fn verdicts(&self, client: &mut Client, checkout: u64) -> Result<Vec<Verdict>> {
-        let ticket = Ticket { checkout, secret: self.state(&self.db.snapshot())?.secret };
-        let Reply::Verdicts(verdicts) = client.call(&Request::Verdicts(ticket))? else {
-            return unexpected();
-        };
-        Ok(verdicts)
-    }
-
-    /// Makes the lease last at least `lease` from now, and returns its end. One that has ended
-    /// cannot be renewed, since others may have gone ahead.
-    pub fn renew(&self, client: &mut Client, lease: Duration) -> Result<SystemTime> {
-        let ticket = self.state(&self.db.snapshot())?.ticket()?;
-        let Reply::Checkout(renewed) = client.call(&Request::Renew(ticket, lease))? else {
-            return unexpected();
-        };
-        self.update(ticket, |_, checkout| {
-            checkout.expires = renewed.expires;
-            Ok(())
-        })?;
-        Ok(renewed.expires)
-    }
-
-    /// Gives the region back. It refuses if there are edits, which would be lost.
-    pub fn cancel(&self, client: &mut Client) -> Result<()> {
-        let ticket = self.state(&self.db.snapshot())?.ticket()?;
-        self.ensure_all_uploaded(&self.db.snapshot())?;
-        let Reply::Checkout(_) = client.call(&Request::Cancel(ticket))? else {
-            return unexpected();
-        };
-        self.update(ticket, |tx, checkout| {
-            checkout.state = CheckoutState::Cancelled;
-            self.ensure_all_uploaded(tx)
         })
     }
 }

@@ -1,16 +1,35 @@
 //! One transaction on a device, which records what it does for the server to do again.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 
 use super::clock::Micros;
 use super::operation::{Change, Replay, Step, Tentative};
-use super::{Error, Feature, FeatureView, Geometry, Id, Json, Reason, Region, Result};
+use super::{Error, Feature, Geometry, Id, Json, Reason, Region, Result};
 
 /// A tentative transaction, given to the closure of [`Device::write`](super::Device::write).
 ///
 /// The server applies all of it or none. Whatever it reads must be the same there, so read only
-/// what the edit depends on: [`Device::get`](super::Device::get) reads with no such condition.
+/// what the edit depends on: [`Device::get`](super::Device::get) reads with no such condition. A call
+/// that fails because of what a feature is, or is not, has read that feature.
+///
+/// ```
+/// # use pagewise::{Database, mobile::*};
+/// # let db = Database::in_memory();
+/// # let trees = Layer::open(&db, "trees")?;
+/// # let oak = Feature::new("oak", Geometry::new(geo_types::Point::new(4.9, 52.4))?);
+/// # db.try_write(|tx| trees.insert(tx, &oak))?;
+/// # let (server, device) = (Server::start(&db)?, Device::open(&Database::in_memory(), "alice")?);
+/// # device.checkout(&mut server.client(), "trees", Region::WORLD, std::time::Duration::MAX)?;
+/// device.write(|edit| {
+///     if edit.property("oak", "protected")?.is_none() {
+///         edit.set_property("oak", "fell", true)?;
+///     }
+///     edit.add("oak", "visits", 1)
+/// })?;
+/// assert_eq!(device.pending()?, 1);
+/// # Ok::<(), Error>(())
+/// ```
 pub struct Edit<'a> {
     local: Replay<'a>,
     steps: Vec<Step>,
@@ -45,9 +64,7 @@ impl<'a> Edit<'a> {
     /// The ids of the features in a region, in order. The edit is held if they have become others,
     /// or if the region is not within the checkout.
     pub fn query(&mut self, region: Region) -> Result<Vec<Id>> {
-        let found = self.local.layer.query(self.local.tx, region)?;
-        let ids = found.iter().map(FeatureView::decode).map(|feature| Ok(feature?.id));
-        let seen = ids.collect::<Result<BTreeSet<_>>>()?;
+        let seen = self.local.ids_in(region)?;
         self.steps.push(Step::ReadRegion { region, seen: seen.clone() });
         Ok(seen.into_iter().collect())
     }
@@ -59,7 +76,8 @@ impl<'a> Edit<'a> {
 
     /// Removes a feature, provided that nobody else has changed it.
     pub fn remove(&mut self, id: impl Into<Id>) -> Result<()> {
-        self.run(Step::Remove(self.require(id)?))
+        let seen = self.require(id)?;
+        self.run(Step::Remove(seen))
     }
 
     /// Sets a property, provided that nobody else has changed it.
@@ -103,16 +121,22 @@ impl<'a> Edit<'a> {
         self.local.layer.get(self.local.tx, id)
     }
 
-    fn require(&self, id: impl Into<Id>) -> Result<Feature> {
+    fn require(&mut self, id: impl Into<Id>) -> Result<Feature> {
         let id = id.into();
-        self.look(&id)?.ok_or_else(|| Error::invalid(Reason::Missing(id)))
+        self.look(&id)?.ok_or_else(|| self.refuse(id.clone(), None, Reason::Missing { id }))
+    }
+
+    /// The caller may act on the failure, and so depends on its cause.
+    fn refuse(&mut self, id: Id, seen: Option<Feature>, reason: Reason) -> Error {
+        self.steps.push(Step::Read { id, seen });
+        Error::invalid(reason)
     }
 
     pub(super) fn run(&mut self, step: Step) -> Result<()> {
         let Some(id) = step.written() else { return Ok(()) };
         let before = self.look(id)?;
         if let Some(reason) = self.local.run(&step)? {
-            return Err(Error::invalid(reason));
+            return Err(self.refuse(id.clone(), before, reason));
         }
         self.seen.entry(id.clone()).or_insert(before);
         self.steps.push(step);

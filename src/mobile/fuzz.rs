@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use super::layer::FeatureView;
-use super::ledger::Record;
-use super::ledger::Seal;
+use super::ledger::{Record, Seal};
 use super::master::Master;
 use super::operation::Tentative;
-use super::protocol::{Reply, Request, Ticket, Wanted};
+use super::protocol::{Page, Reply, Request, Ticket, Wanted};
+use super::row::FeatureView;
+use super::stored::Verbatim;
 use super::{FeatureCollection, Layer, Operations, Region, Result, compare, draw_svg, stored};
 use crate::Database;
 
@@ -23,7 +23,8 @@ pub fn fuzz(bytes: &[u8]) {
     if let Ok(file) = String::from_utf8_lossy(bytes).parse() {
         round_trip(&file).expect("a file that parses can be imported and exported");
     }
-    let (request, edit) = (stored::decode(bytes).ok(), stored::decode(bytes).ok());
+    let request = stored::decode(bytes).ok();
+    let edit = stored::decode::<Tentative>(bytes).is_ok().then_some(bytes);
     if request.is_some() || edit.is_some() {
         serve(request, edit).expect("an edit that decodes is applied or held");
     }
@@ -42,7 +43,7 @@ fn round_trip(file: &FeatureCollection) -> Result<()> {
     draw_svg(&db).map(drop)
 }
 
-fn serve(request: Option<Request>, edit: Option<Tentative>) -> Result<()> {
+fn serve(request: Option<Request>, edit: Option<&[u8]>) -> Result<()> {
     let db = Database::in_memory();
     Layer::open(&db, "map")?;
     let master = Master::open(&db, Operations::new(), Duration::MAX)?;
@@ -51,15 +52,17 @@ fn serve(request: Option<Request>, edit: Option<Tentative>) -> Result<()> {
     handle(Request::Checkout(Wanted {
         device: "alice".into(),
         secret: ticket.secret,
+        nonce: 0,
         previous: None,
         layer: "map".into(),
         region: Region::WORLD,
         lease: Duration::MAX,
+        max_bytes: u64::MAX,
     }))?;
     if let Some(edit) = edit {
-        let seal = Seal::of([Ok(stored::encode(&edit)?.as_slice())].into_iter())?;
-        handle(Request::Send { ticket, first: 1, edits: vec![edit] })?;
-        handle(Request::Finish(ticket, seal))?;
+        let seal = Seal::of([Ok(edit)].into_iter())?;
+        handle(Request::Send { ticket, first: 1, edits: vec![Verbatim(edit.to_vec())] })?;
+        handle(Request::Finish(ticket, seal, Page { skip: 0, max_bytes: 0 }))?;
     }
     let _ = request.map(handle);
     draw_svg(&db).map(drop)

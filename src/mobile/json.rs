@@ -191,11 +191,15 @@ impl Members {
         }
     }
 
+    pub fn merge(&mut self, newer: &Self) {
+        newer.iter().for_each(|(name, value)| self.set(name, Some(value.clone())));
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Json)> {
         self.0.iter().map(|(name, value)| (name.as_str(), value))
     }
 
-    pub fn by_name(&self) -> BTreeMap<&str, &Json> {
+    fn by_name(&self) -> BTreeMap<&str, &Json> {
         self.iter().collect()
     }
 

@@ -1,22 +1,18 @@
 //! Layers: features stored in the order of their places.
 //!
 //! A feature's row is keyed by its cell, so a box query scans neighbouring rows and looks nothing
-//! up. A second table finds the cell from the id. A row is a version byte, the feature's extent,
-//! whether its geometry is in one piece, and the feature, which is decoded only on demand.
+//! up. A second table finds the cell from the id.
 
 use std::any::Any;
 use std::fmt;
-use std::ops::ControlFlow;
 use std::sync::Arc;
-
-use serde::de::IgnoredAny;
 
 use super::error::brief;
 use super::grid::{self, CLASSES, Cell, Grid, NOWHERE};
 use super::ledger::Ledger;
 use super::locks::Locks;
-use super::region::Extent;
-use super::{Error, Feature, FeatureCollection, Geometry, Id, Region, Result, stored};
+use super::row::{self, FeatureView};
+use super::{Error, Feature, FeatureCollection, Id, Region, Result, stored};
 use crate::{Database, Readable, Snapshot, Table, Transaction};
 
 const MAX_NAME_BYTES: usize = 255;
@@ -46,59 +42,6 @@ pub struct Layer {
     features: Grid<Vec<u8>>,
     cells: Table<Vec<u8>, Cell>,
     pub(super) locks: Locks,
-}
-
-/// A feature that a query found, still in its page.
-#[derive(Clone, Copy)]
-pub struct FeatureView<'a> {
-    extent: Extent,
-    is_connected: bool,
-    body: &'a [u8],
-}
-
-impl<'a> FeatureView<'a> {
-    #[inline]
-    pub(super) fn new(row: &'a [u8]) -> Result<Self> {
-        let Some((extent, [is_connected, body @ ..])) =
-            stored::after_version(row)?.split_first_chunk()
-        else {
-            return Err(stored::malformed("a feature is cut short"));
-        };
-        Ok(Self { extent: Extent::from_bytes(extent), is_connected: *is_connected == 1, body })
-    }
-
-    /// The feature's bounding box, which needs no decoding.
-    pub fn bounds(&self) -> geo_types::Rect {
-        let Extent { west, south, east, north } = self.extent;
-        geo_types::Rect::new((west, south), (east, north))
-    }
-
-    /// Decodes the feature.
-    pub fn decode(&self) -> Result<Feature> {
-        stored::decode_body(self.body)
-    }
-
-    pub(super) fn geometry(&self) -> Result<Option<Geometry>> {
-        let fields: (IgnoredAny, _, IgnoredAny, IgnoredAny) = stored::decode_body(self.body)?;
-        Ok(fields.1)
-    }
-
-    pub(super) fn extent(&self) -> Extent {
-        self.extent
-    }
-
-    pub(super) fn size(&self) -> usize {
-        self.body.len()
-    }
-
-    #[inline]
-    fn meets(&self, query: &Extent) -> Result<bool> {
-        // One piece covers its extent's whole width and height, so most need no decoding.
-        Ok(query.intersects(&self.extent)
-            && (query.contains(&self.extent)
-                || (self.is_connected && query.spans(&self.extent))
-                || self.geometry()?.is_some_and(|geometry| geometry.intersects(query))))
-    }
 }
 
 impl Layer {
@@ -170,20 +113,6 @@ impl Layer {
         region: Region,
     ) -> Result<Vec<FeatureView<'a>>> {
         let mut found = Vec::with_capacity(128);
-        self.visit(reader, region, |view| {
-            found.push(view);
-            ControlFlow::Continue(())
-        })?;
-        Ok(found)
-    }
-
-    /// Visits the smallest features first.
-    pub(super) fn visit<'a, R: Readable + 'static>(
-        &self,
-        reader: &'a R,
-        region: Region,
-        mut visit: impl FnMut(FeatureView<'a>) -> ControlFlow<()>,
-    ) -> Result<()> {
         // Finding out that a class is empty reads all of it, which in a transaction would conflict
         // with the whole map.
         let skips_empty_classes = (reader as &dyn Any).is::<Snapshot>();
@@ -195,7 +124,7 @@ impl Layer {
                 class = next.map_or(CLASSES, |((class, ..), _)| class);
             }
             if class >= CLASSES {
-                return Ok(());
+                return Ok(found);
             }
             let mut earlier = None;
             for part in region.parts() {
@@ -203,9 +132,8 @@ impl Layer {
                     let view = FeatureView::new(row?.1)?;
                     if view.meets(&part)?
                         && !earlier.as_ref().map_or(Ok(false), |other| view.meets(other))?
-                        && visit(view).is_break()
                     {
-                        return Ok(());
+                        found.push(view);
                     }
                 }
                 earlier = Some(part);
@@ -236,7 +164,7 @@ impl Layer {
     ) -> Result<()> {
         id.check()?;
         if let Some(cell) = tx.get(&self.cells, id.key())?.filter(|&cell| cell != NOWHERE) {
-            self.locks.ensure_free(tx, self.view(tx, cell, id.key())?.extent)?;
+            self.locks.ensure_free(tx, self.view(tx, cell, id.key())?.extent())?;
         }
         if let Some(extent) = new.and_then(Feature::extent) {
             self.locks.ensure_free(tx, extent)?;
@@ -258,13 +186,7 @@ impl Layer {
             tx.remove(&self.features, (old.0, old.1, id))?;
         }
         let Some((feature, cell)) = new.zip(cell) else { return Ok(tx.remove(&self.cells, id)?) };
-        let mut row = stored::encode(feature)?;
-        let is_connected = feature.geometry().is_some_and(Geometry::is_one_path);
-        row.splice(
-            1..1,
-            extent.unwrap_or(Extent::point(0.0, 0.0)).to_bytes().chain([is_connected.into()]),
-        );
-        tx.insert(&self.features, (cell.0, cell.1, id), &row)?;
+        tx.insert(&self.features, (cell.0, cell.1, id), &row::encode(feature, extent)?)?;
         if old != Some(cell) {
             tx.insert(&self.cells, id, cell)?;
         }
@@ -301,7 +223,7 @@ impl Layer {
         }
         let layers = &self.locks.ledger.layers;
         let mut members = layers.get(tx, &self.name)?.unwrap_or_default();
-        file.members.iter().for_each(|(name, value)| members.set(name, Some(value.clone())));
+        members.merge(&file.members);
         layers.put(tx, &self.name, &members)?;
         Ok(written)
     }
@@ -331,11 +253,5 @@ impl Layer {
 impl fmt::Debug for Layer {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         formatter.debug_tuple("Layer").field(&self.name).finish()
-    }
-}
-
-impl fmt::Debug for FeatureView<'_> {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.debug_tuple("FeatureView").field(&self.decode()).finish()
     }
 }

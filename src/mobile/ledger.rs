@@ -38,9 +38,12 @@ pub(super) struct Record {
     pub id: u64,
     pub device: String,
     pub secret: Secret,
+    /// Of the request that made it.
+    pub nonce: u64,
     pub layer: String,
     pub region: Region,
     pub stamp: Micros,
+    /// By the wall clock, which stamps may be far ahead of if it once was.
     pub expires: Micros,
     pub state: CheckoutState,
     /// Nothing that is still to come from this checkout has a smaller key. The region is locked

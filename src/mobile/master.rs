@@ -4,6 +4,7 @@
 //! leaves work that the next [`Master::settle`] finds. It has no thread, socket or clock.
 
 use std::collections::HashMap;
+use std::ops::Bound::{Excluded, Included};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,14 +14,17 @@ use super::clock::{self, Micros};
 use super::error::brief;
 use super::ledger::{Ledger, Record, Seal};
 use super::operation::Tentative;
-use super::protocol::{Reply, Request, Ticket, Wanted};
+use super::protocol::{Page, Reply, Request, Ticket, Wanted};
 use super::scope::Scope;
+use super::stored::{self, Verbatim};
 use super::{
     CheckoutState, Error, FeatureView, Layer, Operations, Overview, Result, draw_svg, overview,
 };
 use crate::{Database, Durability, Readable, Transaction};
 
 const MAX_DEVICE_NAME_BYTES: usize = 255;
+/// The most that a checkout's reply needs besides its features and foreign members.
+const REPLY_OVERHEAD: usize = 1024;
 
 #[derive(Debug)]
 pub(super) struct Master {
@@ -56,7 +60,7 @@ impl Master {
         self.db.transaction().durability(Durability::Buffered).try_write(work)
     }
 
-    /// Answers a request. A checkout whose features take more than `limit` bytes is refused.
+    /// Answers a request. A checkout that does not fit in a reply of `limit` bytes is refused.
     pub fn handle(&self, request: &Request, wall: Micros, limit: usize) -> Result<Reply> {
         self.settle(wall)?;
         let reply = match request {
@@ -68,16 +72,12 @@ impl Master {
             Request::Send { ticket, first, edits } => {
                 self.step(|tx| self.receive(tx, ticket, *first, edits))?
             }
-            Request::Finish(ticket, seal) => {
+            Request::Finish(ticket, seal, page) => {
                 self.step(|tx| self.finish(tx, ticket, *seal, wall))?;
-                return self.handle(&Request::Verdicts(*ticket), wall, limit);
+                self.settle(wall)?;
+                self.verdicts(ticket, *page, limit)?
             }
-            Request::Verdicts(ticket) => {
-                let snapshot = self.db.snapshot();
-                let record = self.owned(&snapshot, ticket)?;
-                let layer = self.layer(&record.layer)?;
-                Reply::Verdicts(overview::verdicts(&snapshot, &layer.locks, &record)?)
-            }
+            Request::Verdicts(ticket, page) => self.verdicts(ticket, *page, limit)?,
             Request::Overview => Reply::Overview(Overview::of(&self.db)?),
             Request::Draw => Reply::Picture(draw_svg(&self.db)?),
             Request::Resolve(edit, resolution) => {
@@ -90,13 +90,9 @@ impl Master {
 
     /// The server's time, which is later than at any earlier call, whatever the wall clock does.
     pub fn stamp(&self, tx: &Transaction, wall: Micros) -> Result<Micros> {
-        let now = self.now(tx, wall)?.max(self.now(tx, 0)? + 1);
+        let now = wall.max(tx.get(&self.ledger.counters, "clock")?.unwrap_or(0) + 1);
         tx.insert(&self.ledger.counters, "clock", now)?;
         Ok(now)
-    }
-
-    pub fn now(&self, reader: &impl Readable, wall: Micros) -> Result<Micros> {
-        Ok(reader.get(&self.ledger.counters, "clock")?.unwrap_or(0).max(wall))
     }
 
     pub fn record(&self, reader: &impl Readable, checkout: u64) -> Result<Record> {
@@ -127,42 +123,68 @@ impl Master {
             return Err(Error::Invalid(format!("a device's name has at most {most} bytes")));
         }
         let layer = self.layer(&wanted.layer)?;
+        let latest = tx.get(&ledger.devices, wanted.secret)?;
+        let previous = latest.map(|id| self.record(tx, id)).transpose()?;
+        let is_repeat = previous.as_ref().is_some_and(|record| record.nonce == wanted.nonce);
+        if !is_repeat && latest != wanted.previous {
+            return Ok(Reply::Latest(latest));
+        }
         let found = layer.query(tx, wanted.region)?;
-        let bytes: usize = found.iter().map(FeatureView::size).sum();
-        if bytes > limit {
+        let members = ledger.layers.get(tx, &wanted.layer)?.unwrap_or_default();
+        let bytes = found.iter().map(FeatureView::size).sum::<usize>()
+            + stored::encode(&members)?.len()
+            + REPLY_OVERHEAD;
+        let limit = wanted.max_bytes.min(limit as u64);
+        if bytes as u64 > limit {
             return Err(Error::Invalid(format!(
-                "the region holds {bytes} bytes of features, and a message at most {limit}; \
-                 check out a smaller one"
+                "the region takes {bytes} bytes, and a message holds at most {limit}; check out a \
+                 smaller one"
             )));
         }
         let features = found.iter().map(FeatureView::decode).collect::<Result<Vec<_>>>()?;
-        let latest = tx.get(&ledger.devices, wanted.secret)?;
-        if let Some(lost) = latest.filter(|_| latest != wanted.previous) {
-            self.release(tx, self.record(tx, lost)?, CheckoutState::Cancelled)?;
-        }
+        let record = match previous {
+            Some(record) if is_repeat => record,
+            previous => {
+                // If it is still away, its reply was lost.
+                previous.map_or(Ok(()), |lost| self.release(tx, lost, CheckoutState::Cancelled))?;
+                self.lend(tx, &layer, wanted, &Scope::new(wanted.region, &features), wall)?
+            }
+        };
+        Ok(Reply::Features(record.describe(), features, members))
+    }
+
+    /// Records a new checkout, and locks its scope.
+    fn lend(
+        &self,
+        tx: &Transaction,
+        layer: &Layer,
+        wanted: &Wanted,
+        scope: &Scope,
+        wall: Micros,
+    ) -> Result<Record> {
+        let ledger = &self.ledger;
         let id = tx.get(&ledger.counters, "checkout")?.unwrap_or(0) + 1;
         let stamp = self.stamp(tx, wall)?;
         let record = Record {
             id,
             device: wanted.device.clone(),
             secret: wanted.secret,
+            nonce: wanted.nonce,
             layer: wanted.layer.clone(),
             region: wanted.region,
             stamp,
-            expires: clock::after(stamp, wanted.lease.min(self.max_lease)),
+            expires: clock::after(wall, wanted.lease.min(self.max_lease)),
             state: CheckoutState::Away,
             bound: Some((stamp, id, 0)),
             seal: None,
         };
-        let scope = Scope::new(wanted.region, &features);
         tx.insert(&ledger.counters, "checkout", id)?;
         tx.insert(&ledger.devices, wanted.secret, id)?;
         tx.insert(&ledger.leases, (record.expires, id), ())?;
         ledger.checkouts.put(tx, id, &record)?;
-        ledger.scopes.put(tx, id, &scope)?;
-        layer.locks.lock(tx, id, &scope)?;
-        let members = ledger.layers.get(tx, &wanted.layer)?.unwrap_or_default();
-        Ok(Reply::Features(record.describe(), features, members))
+        ledger.scopes.put(tx, id, scope)?;
+        layer.locks.lock(tx, id, scope)?;
+        Ok(record)
     }
 
     fn renew(
@@ -178,7 +200,7 @@ impl Master {
             return Err(Error::WrongState(format!("checkout {id} is {state}, and has no lease")));
         }
         tx.remove(&self.ledger.leases, (record.expires, record.id))?;
-        let wanted = clock::after(self.stamp(tx, wall)?, lease.min(self.max_lease));
+        let wanted = clock::after(wall, lease.min(self.max_lease));
         record.expires = record.expires.max(wanted);
         tx.insert(&self.ledger.leases, (record.expires, record.id), ())?;
         self.ledger.checkouts.put(tx, record.id, &record)?;
@@ -214,15 +236,17 @@ impl Master {
         tx: &Transaction,
         ticket: &Ticket,
         first: u32,
-        edits: &[Tentative],
+        edits: &[Verbatim],
     ) -> Result<Reply> {
         let record = self.owned(tx, ticket)?;
         if first == 0 || u64::from(first) + edits.len() as u64 > u64::from(u32::MAX) {
             return Err(Error::invalid("an edit's sequence number is out of range"));
         }
         if record.seal.is_none() {
-            for (edit, sequence) in edits.iter().zip(first..) {
-                self.ledger.edits.put(tx, (record.id, sequence), edit)?;
+            for (Verbatim(edit), sequence) in edits.iter().zip(first..) {
+                // An edit that could not be replayed would stop all those after it.
+                stored::decode::<Tentative>(edit)?;
+                tx.insert(&self.ledger.edits.table, (record.id, sequence), edit)?;
             }
         }
         Ok(Reply::Done)
@@ -235,7 +259,12 @@ impl Master {
         let id = record.id;
         let received = match record.seal {
             Some(earlier) => earlier,
-            None => Seal::of(tx.prefix(&ledger.edits.table, (id,)).map(|row| Ok(row?.1)))?,
+            None => {
+                // A copy of the device may have sent more, and never finished.
+                let beyond = (Excluded((id, seal.edits)), Included((id, u32::MAX)));
+                tx.remove_range(&ledger.edits.table, beyond)?;
+                Seal::of(tx.prefix(&ledger.edits.table, (id,)).map(|row| Ok(row?.1)))?
+            }
         };
         if received != seal {
             return Err(Error::WrongState(format!(
@@ -259,5 +288,20 @@ impl Master {
         tx.remove(&ledger.leases, (record.expires, id))?;
         (record.state, record.seal) = (CheckoutState::Uploaded, Some(seal));
         self.advance(tx, record)
+    }
+
+    fn verdicts(&self, ticket: &Ticket, wanted: Page, limit: usize) -> Result<Reply> {
+        let snapshot = self.db.snapshot();
+        let record = self.owned(&snapshot, ticket)?;
+        let all = overview::verdicts(&snapshot, &self.layer(&record.layer)?.locks, &record)?;
+        let (total, mut page, mut bytes) = (all.len() as u32, Vec::new(), 0);
+        for verdict in all.into_iter().skip(wanted.skip as usize) {
+            bytes += stored::encode(&verdict)?.len();
+            if bytes > (limit / 2).min(wanted.max_bytes as usize) && !page.is_empty() {
+                break;
+            }
+            page.push(verdict);
+        }
+        Ok(Reply::Verdicts { page, total })
     }
 }

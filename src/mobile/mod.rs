@@ -28,9 +28,12 @@
 //! assert_eq!(device.upload(&mut client)?, [Verdict::Applied]);
 //! # Ok::<(), pagewise::mobile::Error>(())
 //! ```
+//!
+//! GeoJSON is read with `parse` and written with `Display`. The `serde` form of these types is the
+//! one in which they are stored, and is not GeoJSON.
 
 // Device ── Client ┄┄ protocol ┄┄ Server ── Master (master, replay) ── ledger, locks, scope
-//   └─ edit, compare ── operation ───────────────────┴─ Layer ── grid, stored
+//   └─ edit, compare ── operation ───────────────────┴─ Layer ── grid, row, stored
 
 mod client;
 mod clock;
@@ -44,6 +47,7 @@ mod feature;
 mod fuzz;
 mod geometry;
 mod grid;
+mod identify;
 mod json;
 mod layer;
 mod ledger;
@@ -57,6 +61,7 @@ mod protocol;
 mod region;
 mod replay;
 mod report;
+mod row;
 mod scope;
 mod server;
 mod stored;
@@ -75,12 +80,13 @@ pub use fuzz::fuzz;
 pub use geo_types;
 pub use geometry::Geometry;
 pub use json::Json;
-pub use layer::{FeatureView, Layer};
+pub use layer::Layer;
 pub use operation::Operations;
 pub use overview::Overview;
 pub use region::Region;
 pub use report::{
     Checkout, CheckoutState, EditId, Holder, OpenEdit, Reason, Resolution, Verdict, Versions,
 };
+pub use row::FeatureView;
 pub use server::{Server, ServerOptions, ServerStatistics};
 pub use svg::draw_svg;

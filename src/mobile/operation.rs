@@ -21,6 +21,19 @@ type Function = dyn Fn(&mut Feature, &Json) -> Result<(), String> + Send + Sync;
 /// An operation runs on the device, and again on the server's version of the feature, so it merges
 /// with other edits. It must depend on its arguments alone. If it fails or panics on the server, or
 /// is unknown there, the edit is held.
+///
+/// ```
+/// use pagewise::mobile::{DeviceOptions, Operations, ServerOptions};
+///
+/// let operations = Operations::new().register("keep highest", |feature, level| {
+///     let old = feature.property("flood").and_then(|old| old.to::<f64>().ok());
+///     let new = level.to::<f64>().map_err(|error| error.to_string())?;
+///     feature.set_property("flood", old.map_or(new, |old| old.max(new)));
+///     Ok(())
+/// });
+/// let server = ServerOptions::new().operations(operations.clone());
+/// let device = DeviceOptions::new().operations(operations);
+/// ```
 #[derive(Clone, Default)]
 pub struct Operations(BTreeMap<String, Arc<Function>>);
 
@@ -111,13 +124,13 @@ impl Change {
         let id = feature.id.clone();
         match self {
             Self::Property { name, seen, .. } if feature.property(name) != seen.as_ref() => {
-                Some(Reason::PropertyChanged(id, name.clone()))
+                Some(Reason::PropertyChanged { id, property: name.clone() })
             }
             Self::Member { name, seen, .. } if feature.members.get(name) != seen.as_ref() => {
-                Some(Reason::FeatureChanged(id))
+                Some(Reason::FeatureChanged { id })
             }
             Self::Geometry { seen, .. } if feature.geometry != *seen => {
-                Some(Reason::GeometryChanged(id))
+                Some(Reason::GeometryChanged { id })
             }
             _ => None,
         }
@@ -125,8 +138,9 @@ impl Change {
 
     pub fn apply(&self, feature: &mut Feature, operations: &Operations) -> Result<(), Reason> {
         let id = feature.id.clone();
-        let failed = |name: &str, cause: &str| {
-            Reason::Failed(id.clone(), format!("{:?}: {cause}", brief(name)))
+        let failed = |name: &str, cause: &str| Reason::Failed {
+            id: id.clone(),
+            cause: format!("{:?}: {cause}", brief(name)),
         };
         match self {
             Self::Property { name, mine: Some(mine), .. } => {
@@ -169,11 +183,9 @@ impl Replay<'_> {
     /// Runs one step, or writes nothing and returns why not.
     pub fn run(&self, step: &Step) -> Result<Option<Reason>> {
         if let Step::ReadRegion { region, seen } = step {
-            let found = self.layer.query(self.tx, *region)?;
-            let ids = found.iter().map(|view| Ok(view.decode()?.id));
             let is_same = self.scope.is_none_or(|scope| scope.holds_region(*region))
-                && ids.collect::<Result<BTreeSet<_>>>()? == *seen;
-            return Ok((!is_same).then_some(Reason::RegionChanged(*region)));
+                && self.ids_in(*region)? == *seen;
+            return Ok((!is_same).then_some(Reason::RegionChanged { region: *region }));
         }
         let Some(id) = step.touched().pop() else { return Ok(None) };
         match self.outcome(step, id, self.layer.get(self.tx, id)?) {
@@ -184,6 +196,10 @@ impl Replay<'_> {
         }
     }
 
+    pub fn ids_in(&self, region: Region) -> Result<BTreeSet<Id>> {
+        self.layer.query(self.tx, region)?.iter().map(|view| Ok(view.decode()?.id)).collect()
+    }
+
     /// What the step leaves of the feature.
     fn outcome(
         &self,
@@ -192,25 +208,25 @@ impl Replay<'_> {
         old: Option<Feature>,
     ) -> Result<Option<Feature>, Reason> {
         let in_scope = |feature: &Feature| match self.scope {
-            Some(scope) if !scope.holds(feature) => Err(Reason::OutOfScope(id.clone())),
+            Some(scope) if !scope.holds(feature) => Err(Reason::OutOfScope { id: id.clone() }),
             _ => Ok(()),
         };
         let mut feature = match (step, old) {
             (Step::Insert(new), None) => return in_scope(new).map(|()| Some(new.clone())),
             (Step::Read { seen: None, .. }, None) => return Ok(None),
             (Step::Insert(_) | Step::Read { seen: None, .. }, Some(_)) => {
-                return Err(Reason::Exists(id.clone()));
+                return Err(Reason::Exists { id: id.clone() });
             }
-            (_, None) => return Err(Reason::Missing(id.clone())),
+            (_, None) => return Err(Reason::Missing { id: id.clone() }),
             (_, Some(old)) => old,
         };
         in_scope(&feature)?;
         match step {
             Step::Read { seen: Some(seen), .. } | Step::Remove(seen) if *seen != feature => {
-                Err(Reason::FeatureChanged(id.clone()))
+                Err(Reason::FeatureChanged { id: id.clone() })
             }
             Step::ReadProperty { name, seen, .. } if feature.property(name) != seen.as_ref() => {
-                Err(Reason::PropertyChanged(id.clone(), name.clone()))
+                Err(Reason::PropertyChanged { id: id.clone(), property: name.clone() })
             }
             Step::Change(_, change) => {
                 change.conflict(&feature).map_or(Ok(()), Err)?;

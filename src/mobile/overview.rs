@@ -1,13 +1,10 @@
 //! Reading the ledger: who is away, and which edits are not on the map.
 
-use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-
 use serde::{Deserialize, Serialize};
 
 use super::ledger::Record;
-use super::locks::Locks;
-use super::{Checkout, EditId, Layer, OpenEdit, Result, Verdict, Versions};
+use super::locks::{Locks, Waits};
+use super::{Checkout, EditId, Layer, OpenEdit, Result, Verdict, Versions, clock, stored};
 use crate::{Database, Readable, Snapshot};
 
 /// The unfinished business of a server.
@@ -29,11 +26,11 @@ impl Overview {
     pub(super) fn read(layers: &[Layer], snapshot: &Snapshot) -> Result<Self> {
         let mut overview = Self::default();
         for layer in layers {
-            let ledger = &layer.locks.ledger;
+            let (ledger, mut waits) = (&layer.locks.ledger, Waits::new(&layer.locks, snapshot));
             for id in layer.locks.all(snapshot)? {
                 let record = ledger.checkouts.require(snapshot, id)?;
                 overview.checkouts.push(record.describe());
-                for (sequence, verdict) in postponed(snapshot, &layer.locks, id)? {
+                for (sequence, verdict) in postponed(&mut waits, id)? {
                     overview.edits.push(open_edit(snapshot, layer, &record, sequence, verdict)?);
                 }
             }
@@ -83,31 +80,24 @@ pub(super) fn verdicts(
     record: &Record,
 ) -> Result<Vec<Verdict>> {
     let decided = reader.prefix(&locks.ledger.verdicts.table, (record.id,));
-    let waiting = postponed(reader, locks, record.id)?.into_iter().map(|(_, verdict)| Ok(verdict));
-    decided.map(|row| super::stored::decode(row?.1)).chain(waiting).collect()
+    let waiting = postponed(&mut Waits::new(locks, reader), record.id)?;
+    let waiting = waiting.into_iter().map(|(_, verdict)| Ok(verdict));
+    decided.map(|row| stored::decode(row?.1)).chain(waiting).collect()
 }
 
-fn postponed(reader: &impl Readable, locks: &Locks, checkout: u64) -> Result<Vec<(u32, Verdict)>> {
-    let keys = reader.prefix(&locks.ledger.starts, (checkout,));
+fn postponed(waits: &mut Waits<'_, impl Readable>, checkout: u64) -> Result<Vec<(u32, Verdict)>> {
+    let keys = waits.reader.prefix(&waits.locks.ledger.starts, (checkout,));
     let keys = keys.map(|row| row.map(|((id, sequence), start)| (start, id, sequence)));
     let keys = keys.collect::<crate::Result<Vec<_>>>()?;
     let Some(&last) = keys.last() else { return Ok(Vec::new()) };
-    let ahead = locks.ahead(reader, last)?;
     // What holds for the last edit is an upper bound for the others, and is worked out once.
-    let mut holders = BTreeMap::new();
-    let mut verdicts = Vec::new();
-    for key in keys {
-        for other in ahead.iter().filter(|other| other.bound < Some(key)) {
-            if let Entry::Vacant(entry) = holders.entry(other.id) {
-                entry.insert(locks.holder(reader, other, last)?);
-            }
-        }
-        let until = holders.values().map(|holder| holder.until).max();
-        let until = until.unwrap_or(super::clock::time(key.0));
-        verdicts.push((
-            key.2,
-            Verdict::Postponed { behind: holders.values().cloned().collect(), until },
-        ));
-    }
-    Ok(verdicts)
+    let bounds = waits.ahead(checkout, last)?;
+    let holders = waits.holders(bounds.iter().map(|bound| bound.1), last)?;
+    let verdicts = keys.into_iter().map(|key| {
+        let ahead = bounds.iter().zip(&holders).filter(|(bound, _)| **bound < key);
+        let behind: Vec<_> = ahead.map(|(_, holder)| holder.clone()).collect();
+        let until = behind.iter().map(|holder| holder.until).max();
+        (key.2, Verdict::Postponed { behind, until: until.unwrap_or(clock::time(key.0)) })
+    });
+    Ok(verdicts.collect())
 }

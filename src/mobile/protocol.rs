@@ -1,4 +1,4 @@
-//! The messages between a client and the server. Every request is safe to repeat.
+//! The messages between a client and the server. A request may come twice, or late.
 //!
 //! They are encoded as rows are, whose decoder bounds the depth of a nested geometry.
 
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::json::Members;
 use super::ledger::{Seal, Secret};
-use super::operation::Tentative;
+use super::stored::Verbatim;
 use super::{Checkout, EditId, Error, Feature, Holder, Overview, Region, Resolution, Verdict};
 use crate::net::Service;
 
@@ -25,11 +25,23 @@ pub(super) struct Ticket {
 pub(super) struct Wanted {
     pub device: String,
     pub secret: Secret,
-    /// The latest checkout that the device has received. Any later one was lost on the way.
+    /// Random, so that a repeat of this request gets the same checkout.
+    pub nonce: u64,
+    /// The device's latest checkout, which this one replaces. If the server knows of another, it
+    /// only says so, since this request may be an old one that nobody waits for.
     pub previous: Option<u64>,
     pub layer: String,
     pub region: Region,
     pub lease: Duration,
+    /// The size of the largest reply that the client takes.
+    pub max_bytes: u64,
+}
+
+/// The part of a checkout's verdicts that is asked for: as many as fit, and at least one.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(super) struct Page {
+    pub skip: u32,
+    pub max_bytes: u32,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -41,10 +53,10 @@ pub(super) enum Request {
     Send {
         ticket: Ticket,
         first: u32,
-        edits: Vec<Tentative>,
+        edits: Vec<Verbatim>,
     },
-    Finish(Ticket, Seal),
-    Verdicts(Ticket),
+    Finish(Ticket, Seal, Page),
+    Verdicts(Ticket, Page),
     Overview,
     Draw,
     Resolve(EditId, Resolution),
@@ -53,8 +65,13 @@ pub(super) enum Request {
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Reply {
     Features(Checkout, Vec<Feature>, Members),
+    /// No checkout was made, because this is the device's latest, and not the one that it named.
+    Latest(Option<u64>),
     Checkout(Checkout),
-    Verdicts(Vec<Verdict>),
+    Verdicts {
+        page: Vec<Verdict>,
+        total: u32,
+    },
     Overview(Overview),
     Picture(String),
     Done,

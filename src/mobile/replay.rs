@@ -3,10 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::clock::Micros;
+use super::error::brief;
 use super::ledger::{OrderKey, Record};
 use super::master::Master;
 use super::operation::{Replay, Step, Tentative};
-use super::{CheckoutState, EditId, Error, Layer, Reason, Resolution, Result, Verdict};
+use super::{CheckoutState, EditId, Error, Feature, Layer, Reason, Resolution, Result, Verdict};
 use crate::Transaction;
 
 impl Master {
@@ -18,7 +19,7 @@ impl Master {
     }
 
     fn settle_once(&self, tx: &Transaction, wall: Micros) -> Result<bool> {
-        let ended = ..=(self.now(tx, wall)?, u64::MAX);
+        let ended = ..=(wall, u64::MAX);
         if let Some(((_, id), ())) = tx.range(&self.ledger.leases, ended).next().transpose()? {
             // The stamp keeps later arrivals after this moment, even if the wall clock steps back.
             self.stamp(tx, wall)?;
@@ -31,7 +32,7 @@ impl Master {
         tx.remove(&self.ledger.ready, key)?;
         let record = self.record(tx, key.1)?;
         let layer = self.layer(&record.layer)?;
-        if record.bound == Some(key) && layer.locks.ahead(tx, key)?.is_empty() {
+        if record.bound == Some(key) && !layer.locks.must_wait(tx, key)? {
             self.decide(tx, &layer, key)?;
             self.advance(tx, record)?;
         }
@@ -42,7 +43,7 @@ impl Master {
     /// unlocks it, and lists every edit that this may have freed.
     pub fn advance(&self, tx: &Transaction, mut record: Record) -> Result<()> {
         let ledger = &self.ledger;
-        let id = record.id;
+        let (id, before) = (record.id, record.bound);
         let next = tx.prefix(&ledger.starts, (id,)).next().transpose()?;
         record.bound = next.map(|((_, sequence), start)| (start, id, sequence));
         ledger.checkouts.put(tx, id, &record)?;
@@ -56,8 +57,11 @@ impl Master {
         }
         let neighbours = locks.overlapping(tx, &scope)?;
         let waiting = neighbours.iter().filter(|other| other.state == CheckoutState::Uploaded);
+        let is_below = |bound: Option<OrderKey>, key| bound.is_some_and(|bound| bound < key);
         for key in waiting.filter_map(|other| other.bound) {
-            tx.insert(&ledger.ready, key, ())?;
+            if key.1 == id || (is_below(before, key) && !is_below(record.bound, key)) {
+                tx.insert(&ledger.ready, key, ())?;
+            }
         }
         Ok(())
     }
@@ -88,7 +92,8 @@ impl Master {
     ) -> Result<Option<Reason>> {
         for id in edit.steps.iter().flat_map(Step::touched) {
             if let Some(sequence) = tx.get(&self.ledger.spoiled, (checkout, id.key()))? {
-                return Ok(Some(Reason::FollowsHeld(id.clone(), EditId { checkout, sequence })));
+                let edit = EditId { checkout, sequence };
+                return Ok(Some(Reason::FollowsHeld { id: id.clone(), edit }));
             }
         }
         let scope = self.ledger.scopes.require(tx, checkout)?;
@@ -110,14 +115,33 @@ impl Master {
         let verdict = match resolution {
             Resolution::Apply => self.force(tx, &layer, id).map(|()| Verdict::Applied)?,
             Resolution::Amend(features) => {
-                features.iter().try_for_each(|feature| layer.insert(tx, feature))?;
-                Verdict::Amended
+                self.amend(tx, &layer, id, features).map(|()| Verdict::Amended)?
             }
             Resolution::Discard => Verdict::Discarded,
         };
         tx.remove(&ledger.held, key)?;
         ledger.edits.remove(tx, key)?;
         ledger.verdicts.put(tx, key, &verdict)
+    }
+
+    /// Whoever resolves an edit has seen its features. Any other may come from a stale copy, such
+    /// as the device's whole file, and would undo changes that nobody meant to.
+    fn amend(&self, tx: &Transaction, layer: &Layer, id: EditId, all: &[Feature]) -> Result<()> {
+        let edit = self.ledger.edits.require(tx, (id.checkout, id.sequence))?;
+        for new in all {
+            match layer.get(tx, &new.id)?.filter(|_| !edit.versions.contains_key(&new.id)) {
+                None => layer.insert(tx, new)?,
+                Some(other) if other == *new => {}
+                Some(_) => {
+                    return Err(Error::Invalid(format!(
+                        "the amendment would replace feature {}, which edit {id} does not write; \
+                         leave it out",
+                        brief(&new.id)
+                    )));
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Applies a held edit without comparing anything.

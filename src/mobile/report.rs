@@ -91,24 +91,66 @@ pub enum Verdict {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Reason {
-    /// The property of this name is not as the device saw it.
-    PropertyChanged(Id, String),
+    /// A property is not as the device saw it.
+    #[non_exhaustive]
+    PropertyChanged {
+        /// The feature.
+        id: Id,
+        /// The property's name.
+        property: String,
+    },
     /// The geometry is not as the device saw it.
-    GeometryChanged(Id),
+    #[non_exhaustive]
+    GeometryChanged {
+        /// The feature.
+        id: Id,
+    },
     /// A feature that the edit removes or depends on is not as the device saw it.
-    FeatureChanged(Id),
+    #[non_exhaustive]
+    FeatureChanged {
+        /// The feature.
+        id: Id,
+    },
     /// A region that the edit depends on has other features, or is not in the checkout.
-    RegionChanged(Region),
+    #[non_exhaustive]
+    RegionChanged {
+        /// The region that the edit queried.
+        region: Region,
+    },
     /// The feature has been removed.
-    Missing(Id),
+    #[non_exhaustive]
+    Missing {
+        /// The feature.
+        id: Id,
+    },
     /// The id of a new feature is taken.
-    Exists(Id),
+    #[non_exhaustive]
+    Exists {
+        /// The feature.
+        id: Id,
+    },
     /// The feature is outside the checkout's scope, or would be.
-    OutOfScope(Id),
+    #[non_exhaustive]
+    OutOfScope {
+        /// The feature.
+        id: Id,
+    },
     /// An earlier edit of the same checkout wrote the feature, and was held.
-    FollowsHeld(Id, EditId),
-    /// An addition or a registered operation failed, with this message.
-    Failed(Id, String),
+    #[non_exhaustive]
+    FollowsHeld {
+        /// The feature.
+        id: Id,
+        /// The earlier edit.
+        edit: EditId,
+    },
+    /// An addition or a registered operation failed.
+    #[non_exhaustive]
+    Failed {
+        /// The feature.
+        id: Id,
+        /// The name of the operation or property, and what went wrong.
+        cause: String,
+    },
 }
 
 /// What to do with a held edit.
@@ -117,7 +159,7 @@ pub enum Reason {
 pub enum Resolution {
     /// Makes its changes over whatever is there now. A feature that has been removed comes back.
     Apply,
-    /// Writes these features instead.
+    /// Writes these features instead. They may be new, or replace those that the edit writes.
     Amend(Vec<Feature>),
     /// Gives it up.
     Discard,
@@ -151,6 +193,13 @@ pub struct Versions {
     pub mine: Option<Feature>,
     /// On the server, now.
     pub current: Option<Feature>,
+}
+
+impl EditId {
+    /// The edit at this place in a checkout, counting from 1 in the order of its verdicts.
+    pub fn new(checkout: u64, sequence: u32) -> Self {
+        Self { checkout, sequence }
+    }
 }
 
 impl fmt::Display for CheckoutState {
@@ -208,15 +257,17 @@ impl fmt::Display for Verdict {
 impl fmt::Display for Reason {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (id, what) = match self {
-            Self::PropertyChanged(id, name) => (id, format!("has another {:?} now", brief(name))),
-            Self::GeometryChanged(id) => (id, "has another geometry now".into()),
-            Self::FeatureChanged(id) => (id, "has changed".into()),
-            Self::Missing(id) => (id, "does not exist".into()),
-            Self::Exists(id) => (id, "exists already".into()),
-            Self::OutOfScope(id) => (id, "is not within the checkout".into()),
-            Self::FollowsHeld(id, edit) => (id, format!("was written by the held edit {edit}")),
-            Self::Failed(id, cause) => (id, format!("cannot take the operation {cause}")),
-            Self::RegionChanged(region) => {
+            Self::PropertyChanged { id, property } => {
+                (id, format!("has another {:?} now", brief(property)))
+            }
+            Self::GeometryChanged { id } => (id, "has another geometry now".into()),
+            Self::FeatureChanged { id } => (id, "has changed".into()),
+            Self::Missing { id } => (id, "does not exist".into()),
+            Self::Exists { id } => (id, "exists already".into()),
+            Self::OutOfScope { id } => (id, "is not within the checkout".into()),
+            Self::FollowsHeld { id, edit } => (id, format!("was written by the held edit {edit}")),
+            Self::Failed { id, cause } => (id, format!("cannot take the operation {cause}")),
+            Self::RegionChanged { region } => {
                 return write!(formatter, "the region {region} has changed, or is not checked out");
             }
         };

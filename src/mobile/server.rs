@@ -18,8 +18,6 @@ use crate::net::{Listener, NetOptions};
 
 /// How often leases are looked at when no request comes.
 const TICK: Duration = Duration::from_millis(200);
-/// What a checkout's reply needs besides its features, as a rule.
-const REPLY_OVERHEAD: usize = 1024;
 
 /// Builds a [`Server`].
 #[derive(Clone, Debug)]
@@ -77,7 +75,7 @@ impl ServerOptions {
         self
     }
 
-    /// Takes the time from elsewhere than the system's clock. It may step back.
+    /// Takes the time from elsewhere than the system's clock. Leases follow it, and it may jump.
     pub fn clock(mut self, clock: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.clock = Clock(Arc::new(clock));
         self
@@ -85,16 +83,17 @@ impl ServerOptions {
 
     /// Starts serving the layers of `db`, after finishing whatever an earlier server left.
     pub fn start(&self, db: &Database) -> Result<Server> {
+        let master = Master::open(db, self.operations.clone(), self.max_lease)?;
         let shared = Arc::new(Shared {
-            master: Mutex::new(Master::open(db, self.operations.clone(), self.max_lease)?),
-            db: db.clone(),
+            master,
+            turn: Mutex::new(()),
             clock: self.clock.clone(),
             allow_resolve: self.allow_resolve,
         });
         shared.run(Master::settle)?;
         let listener = self.address.map(|address| {
             let shared = Arc::clone(&shared);
-            let limit = self.net.max_message_bytes.saturating_sub(REPLY_OVERHEAD);
+            let limit = self.net.max_message_bytes;
             Listener::start(address, SERVICE, &self.net, move |request| {
                 shared.answer(request, limit).ok()
             })
@@ -105,7 +104,7 @@ impl ServerOptions {
         let timer = thread::Builder::new().name("pagewise-leases".into()).spawn(move || {
             while stopped.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
                 // These steps need no sync: a restart would take them again.
-                if let Err(error) = ticking.master.lock().settle(ticking.clock.now()) {
+                if let Err(error) = ticking.in_turn(Master::settle) {
                     tracing::warn!(%error, "cannot end leases or replay edits");
                 }
             }
@@ -121,18 +120,23 @@ impl Default for ServerOptions {
 }
 
 struct Shared {
+    master: Master,
     /// Requests take turns, since all of them would conflict on the server's clock.
-    master: Mutex<Master>,
-    db: Database,
+    turn: Mutex<()>,
     clock: Clock,
     allow_resolve: bool,
 }
 
 impl Shared {
+    fn in_turn<T>(&self, work: impl FnOnce(&Master, Micros) -> Result<T>) -> Result<T> {
+        let _turn = self.turn.lock();
+        work(&self.master, self.clock.now())
+    }
+
     /// Nothing is reported before it is durable. The sync is outside the lock, so requests share it.
     fn run<T>(&self, work: impl FnOnce(&Master, Micros) -> Result<T>) -> Result<T> {
-        let outcome = work(&self.master.lock(), self.clock.now());
-        self.db.sync()?;
+        let outcome = self.in_turn(work);
+        self.master.db.sync()?;
         outcome
     }
 
@@ -151,6 +155,18 @@ impl Shared {
 ///
 /// It keeps all that it knows in that database, and syncs before each reply, so it can be killed at
 /// any moment. Leases end only while a server runs.
+///
+/// ```
+/// use pagewise::Database;
+/// use pagewise::mobile::{Client, ServerOptions};
+///
+/// let db = Database::in_memory();
+/// let server = ServerOptions::new().listen("127.0.0.1:0".parse()?).start(&db)?;
+/// let mut client = Client::connect(server.local_addr().ok_or("it does not listen")?)?;
+/// assert!(client.overview()?.checkouts.is_empty());
+/// server.stop();
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Server {
     shared: Arc<Shared>,
     listener: Option<Listener>,
@@ -187,7 +203,7 @@ impl Server {
     /// A client in this process. It does not keep the server running.
     pub fn client(&self) -> Client {
         let shared = Arc::downgrade(&self.shared);
-        Client::calling(move |request, _| {
+        Client::calling(move |request| {
             let shared = shared.upgrade().ok_or_else(|| Error::Server("it has stopped".into()))?;
             shared.answer(request, usize::MAX)
         })
@@ -227,17 +243,17 @@ impl Server {
         })
     }
 
-    /// Counts checkouts and edits.
-    pub fn statistics(&self) -> Result<ServerStatistics> {
-        let ledger = Arc::clone(&self.shared.master.lock().ledger);
-        let snapshot = self.shared.db.snapshot();
-        Ok(ServerStatistics {
-            checkouts: snapshot.get(&ledger.counters, "checkout")?.unwrap_or(0),
-            away: snapshot.range(&ledger.leases, ..).count() as u64,
-            postponed: snapshot.range(&ledger.starts, ..).count() as u64,
-            held: snapshot.range(&ledger.held, ..).count() as u64,
+    /// Counts checkouts and edits, without waiting for any request.
+    pub fn statistics(&self) -> ServerStatistics {
+        let Master { db, ledger, .. } = &self.shared.master;
+        let snapshot = db.snapshot();
+        ServerStatistics {
+            checkouts: snapshot.get(&ledger.counters, "checkout").ok().flatten().unwrap_or(0),
+            away: snapshot.range(&ledger.leases, ..).map_while(Result::ok).count() as u64,
+            postponed: snapshot.range(&ledger.starts, ..).map_while(Result::ok).count() as u64,
+            held: snapshot.range(&ledger.held, ..).map_while(Result::ok).count() as u64,
             rejected: self.listener.as_ref().map_or(0, Listener::rejected),
-        })
+        }
     }
 
     /// Closes the port and stops the server's threads, as dropping it does.

@@ -1,14 +1,19 @@
 //! How rows and messages become bytes: a version byte, then MessagePack.
+//!
+//! Fields are stored by place and variants by name, so neither may be reordered or renamed. A type
+//! grows by a new variant, or by a last field with `#[serde(default)]`. Anything else needs a new
+//! version, with a decoder for the old. `tests/mobile/format.rs` holds samples of today's bytes.
 
+use std::fmt;
 use std::marker::PhantomData;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, Visitor};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{Error, Result};
 use crate::{Database, Key, Readable, Table, Transaction};
 
-pub(super) const VERSION: u8 = 1;
+const VERSION: u8 = 1;
 /// Room for the deepest valid geometry, and too little to overflow a stack.
 const MAX_DEPTH: usize = 64;
 
@@ -26,7 +31,10 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 pub(super) fn after_version(bytes: &[u8]) -> Result<&[u8]> {
     match bytes {
         [VERSION, rest @ ..] => Ok(rest),
-        [other, ..] => Err(malformed(format_args!("it is in format {other}, not {VERSION}"))),
+        [other, ..] => Err(malformed(format_args!(
+            "it is in format {other}, and this release reads format {VERSION}; if a later release \
+             wrote it, upgrade this one"
+        ))),
         [] => Err(malformed("it is empty")),
     }
 }
@@ -38,8 +46,36 @@ pub(super) fn decode_body<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 }
 
 #[cold]
-pub(super) fn malformed(cause: impl std::fmt::Display) -> Error {
+pub(super) fn malformed(cause: impl fmt::Display) -> Error {
     Error::Malformed(format!("cannot decode a row or message of the mobile front-end: {cause}"))
+}
+
+/// A row that travels as it is stored, so that its checksum is the same in every release.
+#[derive(Debug)]
+pub(super) struct Verbatim(pub Vec<u8>);
+
+impl Serialize for Verbatim {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Verbatim {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_bytes(Self(Vec::new()))
+    }
+}
+
+impl Visitor<'_> for Verbatim {
+    type Value = Self;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("bytes")
+    }
+
+    fn visit_bytes<E>(self, bytes: &[u8]) -> Result<Self, E> {
+        Ok(Self(bytes.to_vec()))
+    }
 }
 
 /// Opens one of the front-end's own tables.

@@ -205,7 +205,8 @@ impl Picture {
     }
 }
 
-/// Text for an element's content. XML cannot hold most control characters in any form.
+/// Text for an element's content. XML cannot hold most control characters in any form, and
+/// those that reorder a line would let a name pass for another.
 fn escape(text: &str) -> String {
     let mut escaped = String::new();
     for character in text.chars().take(MAX_LINE_CHARACTERS) {
@@ -213,7 +214,9 @@ fn escape(text: &str) -> String {
             '&' => escaped += "&amp;",
             '<' => escaped += "&lt;",
             '>' => escaped += "&gt;",
-            '\u{fffe}' | '\u{ffff}' => escaped.push('\u{fffd}'),
+            '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}' => {
+                escaped.push('\u{fffd}')
+            }
             _ if character.is_control() => escaped.push('\u{fffd}'),
             _ => escaped.push(character),
         }

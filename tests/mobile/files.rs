@@ -104,3 +104,38 @@ fn a_file_saved_twice_is_uploaded_once_and_leaves_the_rest_exact() {
     let map = field.layer.export(&field.db.snapshot(), None).unwrap();
     assert_eq!((map.features().len(), map.features()[0].to_string()), (3, well));
 }
+
+#[test]
+fn a_name_typed_into_the_id_column_of_a_new_feature_is_its_id() {
+    let (field, mut crew) = checked_out();
+    let new = |id| {
+        let place = r#"{"type":"Point","coordinates":[2,0]}"#;
+        format!(r#"{{"type":"Feature","properties":{{"id":{id}}},"geometry":{place}}}"#)
+    };
+    let edited = file(&[WELL, POND, &new(r#""W-17""#), &new("3")]);
+    assert_eq!(crew.device.save(&edited).unwrap().inserted, 2);
+    assert_eq!(crew.device.save(&edited).unwrap(), Changes::default());
+    assert_eq!(crew.upload(), ["applied"; 2]);
+    assert!(field.feature("W-17").is_some());
+    // A row number may be the id of a feature outside the checkout.
+    assert_eq!(field.layer.get(&field.db.snapshot(), 3).unwrap(), None);
+}
+
+#[test]
+fn many_features_that_have_moved_and_lost_their_ids_are_known_by_their_properties() {
+    let wells = |y: &str, ph: &str, rest: &str| {
+        let well = |n| {
+            let place = format!(r#"{{"type":"Point","coordinates":[{n}e-3,{y}]}}"#);
+            format!(
+                r#"{{"type":"Feature","properties":{{"n":{n}{rest},"ph":{ph}}},"geometry":{place}}}"#
+            )
+        };
+        file(&[&(0..500).map(well).collect::<Vec<_>>().join(",")])
+    };
+    let field = Field::reopen(Database::in_memory(), Time::default());
+    let old = wells("0.123456789", "0.58329910561999998", r#","kind":"é""#);
+    field.db.try_write(|tx| field.layer.import(tx, &old)).unwrap();
+    let new = wells("0.1234568", "0.58329910562", r#".0,"x":null,"kind":"\u00e9""#);
+    let changes = field.crew("alice", 0.0, 6.0).device.compare(&new).unwrap();
+    assert_eq!([changes.inserted, changes.changed, changes.deleted], [0, 500, 0]);
+}

@@ -114,3 +114,10 @@ fn only_wgs_84_is_taken() {
     assert!(parse("urn:ogc:def:crs:OGC:1.3:CRS84").is_ok() && parse("EPSG:4326").is_ok());
     assert!(parse("urn:ogc:def:crs:EPSG::3857").unwrap_err().to_string().contains("3857"));
 }
+
+#[test]
+fn collections_in_a_row_keep_the_foreign_members_of_each() {
+    let one = |member| format!(r#"{{"type":"FeatureCollection",{member},"features":[]}}"#);
+    let file: FeatureCollection = (one(r#""a":1"#) + &one(r#""b":2"#)).parse().unwrap();
+    assert!(file.to_string().contains(r#""a":1,"b":2"#), "{file}");
+}

@@ -128,9 +128,48 @@ fn edits_are_not_lost_to_a_cancellation_or_a_new_checkout() {
 #[test]
 fn the_picture_keeps_names_as_text() {
     let field = Field::new();
-    let _crew = field.crew("<script>&\u{1}", 0.0, 6.0);
+    let _crew = field.crew("<script>&\u{1}\u{202e}", 0.0, 6.0);
     let svg = field.server.client().draw_svg().unwrap();
     assert!(
-        svg.contains("&lt;script&gt;&amp;") && !svg.contains("<script") && !svg.contains('\u{1}')
+        svg.contains("&lt;script&gt;&amp;")
+            && !svg.contains("<script")
+            && !svg.contains(['\u{1}', '\u{202e}'])
     );
+}
+
+#[test]
+fn leases_still_end_after_the_clock_was_once_far_ahead() {
+    const DECADE: i64 = 10 * 365 * 86_400;
+    let field = Field::new();
+    field.time.pass(DECADE);
+    field.crew("early", 50.0, 51.0).upload();
+    field.time.pass(-DECADE);
+    let (mut a, mut b) = field.neighbours();
+    let until = a.device.renew(&mut a.client, HOUR).unwrap();
+    assert_eq!(until, field.time.now() + HOUR);
+    b.set("shared", "n", 1);
+    b.upload();
+    assert!(matches!(b.verdicts()[0], Verdict::Postponed { until: end, .. } if end == until));
+    field.time.pass(3600);
+    assert_eq!(b.words(), ["applied"]);
+}
+
+#[test]
+fn a_crowd_in_one_region_is_told_of_the_last_lease_and_runs_in_order() {
+    let field = Field::new();
+    let absent = field.crew_for("absent", strip(0.0, 2.0), 5 * HOUR);
+    let link = field.crew("link", 1.0, 6.0);
+    let mut crews: Vec<_> = (0..30).map(|_| field.crew("crew", 4.0, 10.0)).collect();
+    let mut log = String::new();
+    for place in (0..60).map(|turn| turn * 7 % 30) {
+        crews[place].append("shared", &format!("{place} "));
+        log += &format!("{place} ");
+    }
+    crews.iter_mut().for_each(|crew| assert_eq!(crew.upload(), ["postponed"; 2]));
+    let last = absent.checkout.expires;
+    let waits =
+        |edit: &OpenEdit| matches!(edit.verdict, Verdict::Postponed { until, .. } if until == last);
+    assert_eq!(field.open_edits().into_iter().filter(waits).count(), 60);
+    field.server.cancel(link.checkout.id).unwrap();
+    assert_eq!(field.value("shared", "log"), format!("{log:?}"));
 }

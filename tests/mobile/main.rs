@@ -2,6 +2,7 @@
 
 mod field;
 mod files;
+mod format;
 mod geojson;
 mod layers;
 mod leases;

@@ -138,7 +138,10 @@ fn the_second_to_set_a_property_is_held_with_three_values() {
     b.edit(|edit| edit.set_property("east", "n", 2).and(edit.set_property("shared", "n", 2)));
     b.upload();
     assert_eq!(a.upload(), ["applied"]);
-    assert_eq!(b.verdicts(), [Verdict::Held(Reason::PropertyChanged("shared".into(), "n".into()))]);
+    let [Verdict::Held(Reason::PropertyChanged { id, property, .. })] = &b.verdicts()[..] else {
+        panic!()
+    };
+    assert_eq!((id, &**property), (&"shared".into(), "n"));
     assert_eq!(field.value("east", "n"), "0");
     let Versions { seen, mine, current, .. } = field.open_edits().remove(0).features.remove(1);
     let values = [seen, mine, current].map(|one| one.unwrap().property("n").unwrap().to_string());
@@ -179,9 +182,9 @@ fn leaving_the_scope_is_held_and_so_is_what_builds_on_it() {
     a.edit(|edit| edit.insert(Feature::new("far", point(7.0, 0.0))));
     a.edit(|edit| edit.insert(Feature::new("nowhere", None)));
     assert_eq!(a.upload(), ["held", "held", "applied", "held", "held"]);
-    let follows = Reason::FollowsHeld("shared".into(), "1.1".parse().unwrap());
-    let reasons = [Reason::OutOfScope("shared".into()), follows];
-    assert_eq!(a.verdicts()[..2], reasons.map(Verdict::Held));
+    let [Verdict::Held(first), Verdict::Held(second), ..] = &a.verdicts()[..] else { panic!() };
+    assert!(matches!(first, Reason::OutOfScope { id, .. } if *id == "shared".into()));
+    assert!(matches!(second, Reason::FollowsHeld { edit, .. } if *edit == EditId::new(1, 1)));
 }
 
 #[test]
@@ -196,36 +199,32 @@ fn the_near_end_of_a_road_can_move_within_the_region() {
 #[test]
 fn removals_inserts_and_reads_are_compared() {
     type Work = fn(&mut Edit<'_>) -> Result<()>;
-    let shared = || Id::from("shared");
     let set: Work = |edit| edit.set_property("shared", "n", 1);
     let remove: Work = |edit| edit.remove("shared");
     let insert: Work = |edit| edit.insert(Feature::new("new", point(5.0, 0.5)));
-    let cases: [(Work, Work, Option<Reason>); 8] = [
-        (set, remove, Some(Reason::FeatureChanged(shared()))),
-        (remove, set, Some(Reason::Missing(shared()))),
-        (insert, insert, Some(Reason::Exists("new".into()))),
-        (set, |edit| edit.get("shared").map(drop), Some(Reason::FeatureChanged(shared()))),
-        (set, |edit| edit.property("shared", "other").map(drop), None),
-        (set, |edit| edit.query(strip(4.0, 6.0)).map(drop), None),
-        (
-            insert,
-            |edit| edit.query(strip(4.0, 6.0)).map(drop),
-            Some(Reason::RegionChanged(strip(4.0, 6.0))),
-        ),
+    let query: Work = |edit| edit.query(strip(4.0, 6.0)).map(drop);
+    let cases: [(Work, Work, &str); 8] = [
+        (set, remove, r#"held: feature "shared" has changed"#),
+        (remove, set, r#"held: feature "shared" does not exist"#),
+        (insert, insert, r#"held: feature "new" exists already"#),
+        (set, |edit| edit.get("shared").map(drop), r#"held: feature "shared" has changed"#),
+        (set, |edit| edit.property("shared", "other").map(drop), "applied"),
+        (set, query, "applied"),
+        (insert, query, "held: the region 4,-1,6,1 has changed, or is not checked out"),
         (
             set,
             |edit| edit.property("shared", "n").map(drop),
-            Some(Reason::PropertyChanged(shared(), "n".into())),
+            r#"held: feature "shared" has another "n" now"#,
         ),
     ];
-    for (first, second, reason) in cases {
+    for (first, second, verdict) in cases {
         let field = Field::new();
         let (mut a, mut b) = field.neighbours();
         a.edit(first);
         b.edit(|edit| second(edit).and(edit.add("east", "n", 1)));
         a.upload();
         b.upload();
-        assert_eq!(b.verdicts(), [reason.map_or(Verdict::Applied, Verdict::Held)]);
+        assert_eq!(b.verdicts()[0].to_string(), verdict);
     }
 }
 
@@ -272,4 +271,43 @@ fn held_edits_are_applied_amended_or_discarded() {
     use Verdict::{Amended, Applied, Discarded};
     assert_eq!(b.verdicts(), [Applied, Discarded, Applied, Amended]);
     assert!(field.open_edits().is_empty());
+}
+
+#[test]
+fn a_failure_that_an_edit_acts_on_is_a_read() {
+    type Work = fn(&mut Edit<'_>) -> Result<()>;
+    let insert: Work = |edit| edit.insert(Feature::new("new", point(5.0, 0.5)));
+    let cases: [(Work, Work); 3] = [
+        (insert, |edit| edit.remove("new")),
+        (insert, |edit| edit.add("new", "n", 1)),
+        (|edit| edit.remove("shared"), |edit| edit.insert(Feature::new("shared", point(5.0, 0.0)))),
+    ];
+    for (first, fails) in cases {
+        let field = Field::new();
+        let (mut a, mut b) = field.neighbours();
+        a.edit(first);
+        b.edit(|edit| fails(edit).or_else(|_| edit.set_property("east", "failed", true)));
+        a.upload();
+        assert_eq!(b.upload(), ["held"]);
+    }
+}
+
+#[test]
+fn an_amendment_replaces_no_feature_but_those_of_its_edit() {
+    let field = Field::new();
+    let (mut a, mut b) = (field.crew("alice", 0.0, 6.0), field.crew("bob", 0.0, 6.0));
+    a.set("shared", "n", 1);
+    a.set("west", "n", 1);
+    b.set("shared", "n", 2);
+    a.upload();
+    assert_eq!(b.upload(), ["held"]);
+    let amend =
+        |features| field.server.resolve("2.1".parse().unwrap(), Resolution::Amend(features));
+    let stale = b.device.export(None).unwrap().features().to_vec();
+    let error = amend(stale.clone()).unwrap_err().to_string();
+    assert!(error.contains(r#"feature "west""#), "{error}");
+    assert_eq!(field.value("shared", "n"), "1");
+    let new = Feature::new("new", point(2.0, 0.0));
+    amend(vec![stale[0].clone(), field.feature("west").unwrap(), new]).unwrap();
+    assert_eq!([field.value("shared", "n"), field.value("west", "n")], ["2", "1"]);
 }

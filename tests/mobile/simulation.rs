@@ -92,6 +92,8 @@ struct Trip {
     scope: Span,
     local: Map,
     edits: Vec<(SystemTime, Vec<(i64, Action)>)>,
+    /// The server has seen its clock pass the end of the lease.
+    has_lapsed: bool,
     /// When the server closed it, and whether that was after its lease.
     arrival: Option<(SystemTime, bool)>,
 }
@@ -191,7 +193,15 @@ impl World {
             |scope: Span, thing: &Thing| (scope.0.min(thing.span.0), scope.1.max(thing.span.1));
         let scope = local.values().fold(region, widen);
         self.crews[crew].trip = Some(self.trips.len());
-        self.trips.push(Trip { crew, checkout, scope, local, edits: Vec::new(), arrival: None });
+        self.trips.push(Trip {
+            crew,
+            checkout,
+            scope,
+            local,
+            edits: Vec::new(),
+            has_lapsed: false,
+            arrival: None,
+        });
     }
 
     fn edit(&mut self, crew: usize, trip: usize) {
@@ -236,7 +246,7 @@ impl World {
 
     fn upload(&mut self, crew: usize, trip: usize, mut client: Client) {
         let before = self.server_time();
-        let is_late = before.max(self.time.now()) >= self.trips[trip].checkout.expires;
+        let is_late = self.trips[trip].has_lapsed;
         let device_before = self.rng.bool().then(|| image(&self.crews[crew].db));
         self.crash.lock().unwrap().0 = device_before.as_ref().map(|_| self.rng.u8(..3));
         let outcome = self.device(crew).upload(&mut client);
@@ -265,6 +275,9 @@ impl World {
     fn step(&mut self) {
         self.time.pass(if self.rng.u8(..40) == 0 { -50 } else { self.rng.i64(0..10) });
         self.server.settle().unwrap();
+        for trip in &mut self.trips {
+            trip.has_lapsed |= self.time.now() >= trip.checkout.expires;
+        }
         let crew = self.rng.usize(..self.crews.len());
         match (self.crews[crew].trip, self.rng.u8(..20)) {
             (_, 0) => self.crews[crew].error.pass(self.rng.i64(-200..200)),

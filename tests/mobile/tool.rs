@@ -122,3 +122,25 @@ fn no_command_overwrites_or_drops_edits() {
     assert!(sandbox.run(checkout).ok().starts_with("checkout 2"));
     sandbox.run("mobile cancel db a.json").ok();
 }
+
+#[test]
+fn a_file_that_is_edited_after_its_cancellation_is_still_uploaded() {
+    let sandbox = with_wells();
+    sandbox.run("mobile checkout db wells a.json --bbox=0,-1,6,1").ok();
+    sandbox.run("mobile cancel db a.json").ok();
+    assert_eq!(
+        sandbox.run("mobile status db a.json").ok(),
+        "checkout 1: cancelled, with no edits\n"
+    );
+    edit(&sandbox, "a.json", ":10", ":11");
+    assert!(sandbox.run("mobile upload db a.json").ok().ends_with("edit 1.1: applied\n"));
+}
+
+#[test]
+#[cfg(unix)]
+fn a_picture_is_written_through_a_link() {
+    let sandbox = with_wells();
+    std::os::unix::fs::symlink("real.svg", sandbox.path("map.svg")).unwrap();
+    sandbox.run("mobile status db --svg map.svg").ok();
+    assert!(fs::read_to_string(sandbox.path("real.svg")).unwrap().starts_with("<svg"));
+}

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::mpsc::{Receiver, channel};
 
 use pagewise::Database;
 use pagewise::mobile::*;
@@ -105,7 +106,7 @@ fn an_upload_over_tcp_can_be_larger_than_a_message() {
 
     let error = device.checkout(client, "map", strip(0.0, 6.0), HOUR).unwrap_err();
     assert!(error.to_string().contains("check out a smaller one"), "{error}");
-    assert_eq!(server.statistics().unwrap().away, 0);
+    assert_eq!(server.statistics().away, 0);
 }
 
 #[test]
@@ -113,7 +114,7 @@ fn damaged_requests_are_refused_or_answered() {
     let field = Field::new();
     let a = field.crew("alice", 0.0, 6.0);
     a.edit(|edit| edit.set_geometry("west", line(&[(1.0, 0.0), (2.0, 0.0)])));
-    let (sender, requests) = std::sync::mpsc::channel();
+    let (sender, requests) = channel();
     let mut recorder = Client::over(move |request| {
         sender.send(request.to_vec()).unwrap();
         Err(io::ErrorKind::TimedOut.into())
@@ -129,4 +130,81 @@ fn damaged_requests_are_refused_or_answered() {
         }
     }
     assert_eq!(a.device.upload(&mut field.server.client()).unwrap(), [Verdict::Applied]);
+}
+
+/// Keeps a copy of each request, and delivers it `times` times.
+fn echoing_client(server: &Arc<Server>, times: usize) -> (Client, Receiver<Vec<u8>>) {
+    let (server, (sender, requests)) = (Arc::clone(server), channel());
+    let client = Client::over(move |request| {
+        sender.send(request.to_vec()).unwrap();
+        let replies: Vec<_> = (0..times).map(|_| server.answer(request).unwrap()).collect();
+        replies.into_iter().next_back().ok_or(io::ErrorKind::TimedOut.into())
+    });
+    (client, requests)
+}
+
+#[test]
+fn requests_that_come_twice_or_late_change_nothing() {
+    let field = Field::new();
+    let device = field.device(&Database::in_memory(), "alice");
+    let server = Arc::new(field.server);
+    let (mut slow, delayed) = echoing_client(&server, 0);
+    let (mut client, repeated) = echoing_client(&server, 2);
+    device.checkout(&mut slow, "map", strip(0.0, 6.0), HOUR).unwrap_err();
+    let mut old: Vec<_> = delayed.try_iter().collect();
+    for _ in 0..2 {
+        let checkout = device.checkout(&mut client, "map", strip(0.0, 6.0), HOUR).unwrap();
+        old.extend(repeated.try_iter());
+        old.iter().for_each(|request| drop(server.answer(request).unwrap()));
+        assert_eq!(Overview::of(&field.db).unwrap().checkouts, [checkout]);
+        device.write(|edit| edit.add("shared", "n", 1)).unwrap();
+        assert_eq!(device.upload(&mut client).unwrap(), [Verdict::Applied]);
+    }
+    let shared = field.layer.get(&field.db.snapshot(), "shared").unwrap().unwrap();
+    assert_eq!(shared.property("n"), Some(&2.into()));
+}
+
+#[test]
+fn a_device_restored_from_a_backup_is_not_blocked_by_an_unfinished_upload() {
+    let (field, db) = (Field::new(), Database::in_memory());
+    let device = field.device(&db, "alice");
+    device.checkout(&mut field.server.client(), "map", strip(0.0, 6.0), HOUR).unwrap();
+    device.write(|edit| edit.add("shared", "n", 1)).unwrap();
+    let restored = field.device(&crate::simulation::image(&db), "alice");
+    device.write(|edit| edit.add("shared", "n", 10)).unwrap();
+    let server = Arc::new(field.server);
+    device.upload(&mut cut_client(&server, 0, true)).unwrap_err();
+    assert_eq!(restored.upload(&mut server.client()).unwrap(), [Verdict::Applied]);
+    assert!(matches!(device.upload(&mut server.client()), Err(Error::WrongState(_))));
+}
+
+#[test]
+fn neither_edits_nor_verdicts_outgrow_the_lower_limit_of_the_two_ends() {
+    for (server_limit, client_limit) in [(2048, 2048), (2048, 1 << 24), (1 << 24, 2048)] {
+        let field = Field::new();
+        let net = |limit| NetOptions::new().max_message_bytes(limit);
+        let options = ServerOptions::new().clock(field.time.clock()).net(net(server_limit));
+        let server = options.listen(([127, 0, 0, 1], 0).into()).start(&field.db).unwrap();
+        let (mut a, mut b) = field.neighbours();
+        let options = ClientOptions::new().net(net(client_limit));
+        b.client = options.connect(server.local_addr().unwrap()).unwrap();
+        (0..300).for_each(|_| b.edit(|edit| edit.add("shared", "n", 1)));
+        assert_eq!(b.upload(), ["postponed"; 300]);
+        a.upload();
+        assert_eq!(b.words(), ["applied"; 300]);
+    }
+}
+
+#[test]
+fn a_checkout_too_large_for_its_foreign_members_takes_no_lock() {
+    let field = Field::new();
+    let file =
+        format!(r#"{{"type":"FeatureCollection","x":"{}","features":[]}}"#, "x".repeat(5000));
+    field.db.try_write(|tx| field.layer.import(tx, &file.parse()?)).unwrap();
+    let options = ServerOptions::new().net(NetOptions::new().max_message_bytes(4096));
+    let server = options.listen(([127, 0, 0, 1], 0).into()).start(&field.db).unwrap();
+    let client = &mut Client::connect(server.local_addr().unwrap()).unwrap();
+    let device = field.device(&Database::in_memory(), "alice");
+    device.checkout(client, "map", strip(0.0, 6.0), HOUR).unwrap_err();
+    assert_eq!(Overview::of(&field.db).unwrap().checkouts, []);
 }

@@ -1,6 +1,5 @@
 //! `pagewise mobile checkout`, `renew` and `cancel`.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -61,12 +60,13 @@ impl Checkout {
                 let aside = file.with_added_extension("previous");
                 let is_aside = file.exists();
                 if is_aside {
-                    fs::rename(file, &aside).map_err(|error| files::unwritable(&aside, &error))?;
+                    files::rename(file, &aside)
+                        .map_err(|error| files::unwritable(&aside, &error))?;
                 }
                 let made =
                     device.checkout(&mut connection.client, &self.layer, self.bbox, self.lease);
                 if is_aside && made.is_err() {
-                    fs::rename(&aside, file).map_err(|error| files::unwritable(file, &error))?;
+                    files::rename(&aside, file).map_err(|error| files::unwritable(file, &error))?;
                 }
                 made?
             }

@@ -32,12 +32,21 @@ pub fn write(path: &Path, text: &str) -> Result<()> {
         let mut file = File::create(&partial)?;
         writeln!(file, "{text}")?;
         file.sync_all()?;
-        fs::rename(&partial, path)
+        rename(&partial, path)
     };
     write().map_err(|error| {
         let _ = fs::remove_file(&partial);
         unwritable(path, &error)
     })
+}
+
+/// Renames so that a power cut does not undo it, which could pair a file with the wrong checkout.
+pub fn rename(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)?;
+    if cfg!(unix) {
+        File::open(to.with_file_name("."))?.sync_all()?;
+    }
+    Ok(())
 }
 
 pub fn unwritable(path: &Path, error: &io::Error) -> Failure {

@@ -19,7 +19,7 @@ pub struct Resolve {
     /// Make its changes over whatever is there now
     #[arg(long, group = "resolution")]
     apply: bool,
-    /// Write the features of this GeoJSON file instead
+    /// Write the features of this GeoJSON file instead: those of the edit, and any new ones
     #[arg(long, value_name = "FILE", group = "resolution")]
     amend: Option<PathBuf>,
     /// Give it up

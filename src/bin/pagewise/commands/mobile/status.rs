@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use pagewise::mobile::{Overview, draw_svg};
+use pagewise::mobile::{CheckoutState, Overview, draw_svg};
 
 use super::target::Target;
 use super::{files, print_verdicts, show_time};
@@ -28,7 +28,12 @@ impl Status {
             let verdicts = device.verdicts(&mut self.target.connect()?.client, checkout.id)?;
             if verdicts.is_empty() {
                 let (id, until) = (checkout.id, show_time(checkout.expires));
-                return out.line(&format!("checkout {id}: no edits uploaded; lease until {until}"));
+                return out.line(&match checkout.state {
+                    CheckoutState::Away => {
+                        format!("checkout {id}: no edits uploaded; lease until {until}")
+                    }
+                    state => format!("checkout {id}: {state}, with no edits"),
+                });
             }
             return print_verdicts(out, checkout.id, &verdicts);
         }
@@ -38,7 +43,10 @@ impl Status {
             None => self.target.connect()?.client.draw_svg()?,
         };
         match picture {
-            Some(path) if path != "-" => files::write(path, &svg),
+            Some(path) if path != "-" => {
+                // In place, since it may be a link or a device.
+                std::fs::write(path, svg + "\n").map_err(|error| files::unwritable(path, &error))
+            }
             _ => svg.lines().try_for_each(|line| out.line(line)),
         }
     }
