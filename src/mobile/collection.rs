@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 
 use super::error::brief;
 use super::geometry::check_coordinate_system;
-use super::json::{Members, Object, Strings};
+use super::json::{Members, Object, Strings, without_place};
 use super::{Error, Feature, Geometry, Id, Json, Result};
 
 /// The contents of a GeoJSON file: features with distinct ids, and the file's foreign members.
@@ -117,7 +117,9 @@ fn syntax_error(text: &str, error: &serde_json::Error) -> Error {
     let near =
         text.floor_char_boundary(offset.saturating_sub(20))..text.ceil_char_boundary(offset + 20);
     let near = text[near].split_whitespace().collect::<Vec<_>>().join(" ");
-    Error::Invalid(format!("{feature}not valid JSON: {error}, near `{near}`"))
+    // No column is given, since a caller that reads by lines may have trimmed them.
+    let (cause, line) = (without_place(error), error.line());
+    Error::Invalid(format!("{feature}not valid JSON: {cause} at line {line}, near `{near}`"))
 }
 
 /// Sets `id` as soon as it is known, for the sake of the error message.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
 use super::error::brief;
-use super::json::{Members, Object};
+use super::json::{Members, Object, without_place};
 use super::position::Position;
 use super::region::{Extent, on_map};
 use super::{Error, Result};
@@ -206,9 +206,7 @@ fn parse_coordinates(kind: &str, coordinates: Option<&RawValue>) -> Result<Shape
     let text = format!(r#"{{"type":{},"coordinates":{coordinates}}}"#, super::Json::from(kind));
     let geometry: geojson::Geometry = serde_json::from_str(&text).map_err(|error| {
         // The place is one in `text`, and would mislead.
-        let message = error.to_string();
-        let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-        Error::Invalid(format!("its {} geometry is broken: {cause}", brief(kind)))
+        Error::Invalid(format!("its {} geometry is broken: {}", brief(kind), without_place(&error)))
     })?;
     let path = |path: &Vec<geojson::Position>| -> Path {
         path.iter().map(|position| Position::new(position.as_slice())).collect()

@@ -92,6 +92,13 @@ impl Json {
     }
 }
 
+/// The message of an error, less its line and column.
+pub(super) fn without_place(error: &serde_json::Error) -> String {
+    let mut message = error.to_string();
+    message.truncate(message.rfind(" at line ").unwrap_or(message.len()));
+    message
+}
+
 /// Follows JSON text, to tell what is inside a string.
 #[derive(Default)]
 pub(super) struct Strings {

@@ -118,6 +118,9 @@ fn story() -> Result<(Database, Database, String)> {
     frank.verdicts(client, 8)?;
     client.resolve(EditId::new(4, 2), Resolution::Apply).unwrap_err();
     client.resolve(EditId::new(9, 9), Resolution::Apply).unwrap_err();
+    let stale = Resolution::Amend(vec![Feature::new(3, None)]);
+    client.resolve(EditId::new(4, 2), stale).unwrap_err();
+    frank.verdicts(client, 1).unwrap_err();
     client.overview()?;
     client.draw_svg()?;
     let messages = messages.lock().unwrap().clone();
@@ -196,6 +199,14 @@ fn old_requests_get_the_same_replies() -> Result<()> {
         }
     }
     assert_eq!(now, END);
+    Ok(())
+}
+
+/// With another id, a file that is imported again would be doubled.
+#[test]
+fn a_feature_without_an_id_gets_the_same_one() -> Result<()> {
+    let file: FeatureCollection = r#"{"type":"Point","coordinates":[1,2.5]}"#.parse()?;
+    assert_eq!(file.features()[0].id(), &"d82f4ab6-0000001".into());
     Ok(())
 }
 

@@ -60,6 +60,8 @@ fn import_and_export() {
 
     sandbox.save("bad.geojson", format!("\n\n{}", WELLS.replace("5.0", "500")));
     sandbox.run("mobile import new wells bad.geojson").fails(2, "feature 2 (id 2, line 5)");
+    sandbox.save("bad.geojson", "{\n        \"type\": NaN}");
+    sandbox.run("mobile import new wells bad.geojson").fails(2, "at line 2, near");
     assert!(!sandbox.path("new").exists());
 }
 

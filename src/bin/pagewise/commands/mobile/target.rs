@@ -54,7 +54,8 @@ impl Target {
 pub fn open(directory: &Path) -> Result<Database> {
     database::open_existing(directory)?.ok_or_else(|| {
         Failure::failed(format_args!(
-            "there is no database in {directory:?}; `pagewise mobile import` makes one"
+            "there is no database in {directory:?}; `pagewise mobile import` makes one, and a \
+             server is named HOST:PORT"
         ))
     })
 }
