@@ -105,8 +105,8 @@ impl Commit {
         self.steps.front().copied()
     }
 
-    pub(super) fn steps_left(&self) -> usize {
-        self.steps.len()
+    pub(super) fn steps_left(&self) -> impl ExactSizeIterator<Item = Step> {
+        self.steps.iter().copied()
     }
 
     /// What is known so far, once the voting is over.
@@ -142,6 +142,7 @@ impl Commit {
             (Step::Resolve { .. } | Step::Fence(_), _) | (Step::FindMarker(_), Answer::Unknown) => {
                 self.steps.push_back(step);
             }
+            (Step::FindMarker(_), Answer::Yes) => self.decide(Outcome::Committed),
             (_, Answer::Yes) => {
                 if let Step::Prepare(part) = step {
                     self.prepared.push(part);
@@ -157,6 +158,9 @@ impl Commit {
             }
             (Step::CommitLast { .. } | Step::Record, Answer::Unknown) => {
                 self.outcome = Some(Outcome::InDoubt);
+                // Readers go whatever the outcome, which without a marker is never known.
+                let readers = self.prepared.iter().filter(|&&part| !self.roles[part].writes);
+                self.steps.extend(readers.map(|&part| Step::Resolve { part, commit: false }));
                 self.steps.extend(step.part().map(Step::Fence));
             }
             (_, Answer::No) | (Step::CommitReader(_), _) => self.decide(Outcome::NotCommitted),

@@ -16,7 +16,7 @@ pub type BoxError = Box<dyn StdError + Send + Sync>;
 #[non_exhaustive]
 pub enum Error {
     /// The journal failed.
-    #[error("the manager's journal failed, and nothing was committed: {0}")]
+    #[error("the manager's journal failed: {0}")]
     Database(#[from] crate::Error),
     /// The manager could not listen for its peers.
     #[error("the manager cannot listen for its peers: {0}")]
@@ -24,7 +24,14 @@ pub enum Error {
     /// The options or the declaration cannot work.
     #[error("{0}; nothing was committed")]
     Invalid(String),
-    /// The closure returned an error of its own.
+    /// A site could not be opened, or connected to.
+    #[error("cannot open the site: {cause}")]
+    #[non_exhaustive]
+    Connect {
+        /// Its error.
+        cause: SiteError,
+    },
+    /// The closure returned an error of its own, which `downcast` gives back.
     #[error("the transaction did not commit: {0}")]
     Aborted(BoxError),
     /// A site failed in a way that running again would not cure.
@@ -134,6 +141,11 @@ impl Error {
             _ => None,
         }
     }
+}
+
+#[cfg(any(feature = "sqlite", feature = "postgres"))]
+pub(super) fn cannot_connect(cause: impl Into<SiteError>) -> Error {
+    Error::Connect { cause: cause.into() }
 }
 
 /// How a manager must take a site's failure.

@@ -55,6 +55,7 @@ impl fmt::Debug for Member {
 
 /// [`Site`], without its types.
 pub(super) trait AnySite: Send + Sync {
+    fn identity(&self) -> Result<Option<String>, SiteError>;
     fn begin(&self, terms: &Terms<'_>) -> Result<Box<dyn Part>, SiteError>;
     fn classify(&self, error: &(dyn StdError + 'static)) -> Option<SiteErrorKind>;
     fn fence(&self, prefix: &str, deadline: Instant) -> Result<(), SiteError>;
@@ -65,6 +66,10 @@ pub(super) trait AnySite: Send + Sync {
 }
 
 impl<S: Site> AnySite for S {
+    fn identity(&self) -> Result<Option<String>, SiteError> {
+        Site::identity(self)
+    }
+
     fn begin(&self, terms: &Terms<'_>) -> Result<Box<dyn Part>, SiteError> {
         Ok(Box::new(Site::begin(self, terms)?))
     }

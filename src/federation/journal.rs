@@ -3,13 +3,13 @@
 //! | Table | Rows |
 //! |---|---|
 //! | `pagewise.federation.manager` | the `format`, a random `identity`, and the `epoch`, which counts openings |
-//! | `pagewise.federation.sites` | the sites at which something may be left; empty after a clean stop |
+//! | `pagewise.federation.sites` | the sites at which something may be left, with their identities; empty after a clean stop |
 //! | `pagewise.federation.decisions` | the committed transactions that may still be prepared somewhere |
 //!
 //! A transaction's id is `pagewise.<format>.<identity>.<epoch>.<number>.`, and a part's id is that
 //! followed by the name of its site.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
@@ -23,9 +23,12 @@ const SITES: &str = "pagewise.federation.sites";
 /// The identities in use in this process. A second user would roll back the first one's parts.
 static OPEN: Mutex<BTreeSet<u64>> = Mutex::new(BTreeSet::new());
 
+/// Each site's [identity](super::Site::identity) by its name. It is empty if the site has none.
+pub(super) type Identities<'a> = BTreeMap<&'a str, String>;
+
 pub(super) struct Journal {
     database: Database,
-    sites: Table<String, ()>,
+    sites: Table<String, String>,
     decisions: Table<String, ()>,
     identity: u64,
     epoch: u64,
@@ -38,32 +41,37 @@ pub(super) fn transaction_of(part: &str) -> &str {
 }
 
 impl Journal {
-    pub(super) fn open(database: &Database, names: &[&str]) -> Result<Self> {
+    pub(super) fn open(database: &Database, registered: &Identities<'_>) -> Result<Self> {
         let facts = database.table::<String, u64>("pagewise.federation.manager")?;
-        let sites = database.table::<String, ()>(SITES)?;
+        // First, since another format may give the other tables other types.
+        let format = database.snapshot().get(&facts, "format")?.unwrap_or(FORMAT);
+        if format != FORMAT {
+            return Err(Error::Invalid(format!(
+                "the journal has format {format}, and this release reads format {FORMAT}"
+            )));
+        }
+        let sites = database.table::<String, String>(SITES)?;
         let decisions = database.table("pagewise.federation.decisions")?;
         let mut open = OPEN.lock();
         let synced = database.transaction().durability(Durability::Synced);
         let (identity, epoch) = synced.try_write(|tx| {
-            let format = tx.get(&facts, "format")?.unwrap_or(FORMAT);
-            if format != FORMAT {
-                return Err(Error::Invalid(format!(
-                    "the journal has format {format}, and this release reads format {FORMAT}"
-                )));
-            }
             let identity = tx.get(&facts, "identity")?.unwrap_or_else(random);
             if open.contains(&identity) {
                 return Err(Error::Invalid("another manager is using this journal".to_owned()));
             }
             for row in tx.range(&sites, ..) {
-                let (name, ()) = row?;
-                if !names.contains(&name) {
-                    return Err(Error::Invalid(format!(
-                        "recovery needs site {name:?}, which this manager used and did not leave \
-                         cleanly: register it, or if it is gone for good, remove its row from \
-                         table {SITES:?} of the journal"
-                    )));
-                }
+                let (name, expected) = row?;
+                let problem = match registered.get(name) {
+                    None => format!("recovery needs site {name:?}, which this manager used"),
+                    Some(found) if found != expected && !expected.is_empty() => {
+                        format!("site {name:?} is not the database that this manager used")
+                    }
+                    Some(_) => continue,
+                };
+                return Err(Error::Invalid(format!(
+                    "{problem} and did not leave cleanly: register that one, or if it is gone for \
+                     good, remove its row from table {SITES:?} of the journal"
+                )));
             }
             let epoch = tx.get(&facts, "epoch")?.unwrap_or(0).wrapping_add(1);
             for (name, value) in [("format", FORMAT), ("identity", identity), ("epoch", epoch)] {
@@ -87,10 +95,10 @@ impl Journal {
     }
 
     /// Replaces the list of sites that a recovery needs.
-    pub(super) fn set_sites(&self, names: &[&str]) -> crate::Result<()> {
+    pub(super) fn set_sites(&self, sites: &Identities<'_>) -> crate::Result<()> {
         self.write(Durability::Synced, |tx| {
             tx.remove_range(&self.sites, ..)?;
-            names.iter().try_for_each(|name| tx.insert(&self.sites, name, ()))
+            sites.iter().try_for_each(|(name, identity)| tx.insert(&self.sites, name, identity))
         })
     }
 

@@ -1,16 +1,16 @@
 //! The global transaction manager, and its background threads.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
-use std::{fmt, mem};
 
 use super::admission::{Gate, Peers};
 use super::handle::Member;
-use super::journal::Journal;
+use super::journal::{Identities, Journal};
 use super::recovery::recover;
 use super::settlement::Settler;
 use super::{Criterion, Error, ManagerOptions, Result, TransactionBuilder};
@@ -19,6 +19,8 @@ use crate::Database;
 const SWEEP_INTERVAL: Duration = Duration::from_millis(200);
 
 /// Runs global transactions. [`ManagerOptions`] opens one, and any number of threads can share it.
+///
+/// The [module's page](super) has an example.
 pub struct Manager {
     pub(super) sites: Vec<Arc<Member>>,
     pub(super) timeout: Duration,
@@ -59,8 +61,13 @@ pub(super) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<
 
 impl Manager {
     pub(super) fn open(options: &ManagerOptions, database: &Database) -> Result<Self> {
-        let names: Vec<&str> = options.sites.iter().map(|member| member.name.as_str()).collect();
-        let journal = Journal::open(database, &names)?;
+        let sites: Identities<'_> = (options.sites.iter())
+            .map(|member| match member.site.identity() {
+                Ok(identity) => Ok((member.name.as_str(), identity.unwrap_or_default())),
+                Err(cause) => Err(Error::Recovery { site: member.name.clone(), cause }),
+            })
+            .collect::<Result<_>>()?;
+        let journal = Journal::open(database, &sites)?;
         // Peers take this manager's old transactions for finished as soon as it answers them.
         let recovered = recover(&journal, &options.sites, Instant::now() + options.timeout)?;
 
@@ -69,7 +76,7 @@ impl Manager {
             (Some(gate), Some((_, address))) => Some(Peers::start(gate, address, options)?),
             _ => None,
         };
-        journal.set_sites(&names)?;
+        journal.set_sites(&sites)?;
         let settler = Arc::new(Settler::new(journal, options.wait_limit));
         let ((stop, stopped), swept) = (mpsc::channel(), Arc::clone(&settler));
         let sweeper = spawn("pagewise-settle", move || {
@@ -130,13 +137,13 @@ impl Manager {
         // First, so that peers never see an unsettled transaction leave.
         drop(self.peers.take());
         drop(stop);
-        if sweeper.join().is_err() {
-            // A site panicked, and took its part of the backlog with it.
-            let sites = mem::take(&mut self.sites);
-            recover(&self.settler.journal, &sites, Instant::now() + self.timeout)?;
-        }
+        let swept = sweeper.join();
         self.settler.sweep()?;
-        Ok(self.settler.journal.set_sites(&[])?)
+        // A thread that panicked took its part of the backlog with it, so recovery needs the sites.
+        if swept.is_ok() {
+            self.settler.journal.set_sites(&Identities::new())?;
+        }
+        Ok(())
     }
 }
 

@@ -35,6 +35,7 @@
 //! one that failed.
 
 mod admission;
+mod builder;
 mod commit;
 mod error;
 mod handle;
@@ -49,17 +50,18 @@ mod site;
 mod sites;
 mod transaction;
 
+pub use builder::TransactionBuilder;
 pub use error::{BoxError, Error, Outcome, Result, SiteError, SiteErrorKind};
 pub use handle::SiteHandle;
 pub use manager::{Manager, ManagerStatistics};
 pub use options::{Criterion, ManagerOptions};
 pub use site::{Capabilities, Part, Site, Terms};
-pub use sites::pagewise::{PagewisePart, PagewiseSite};
+pub use sites::pagewise::PagewiseSite;
 #[cfg(feature = "postgres")]
-pub use sites::postgres::{PostgresOptions, PostgresPart, PostgresSite};
+pub use sites::postgres::{PostgresOptions, PostgresSite};
 #[cfg(feature = "sqlite")]
-pub use sites::sqlite::{SqlitePart, SqliteSite};
-pub use transaction::{GlobalTransaction, TransactionBuilder};
+pub use sites::sqlite::SqliteSite;
+pub use transaction::GlobalTransaction;
 
 /// The version of `postgres` whose types a [`PostgresSite`] uses.
 #[cfg(feature = "postgres")]

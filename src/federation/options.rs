@@ -19,7 +19,7 @@ const LONGEST: Duration = Duration::from_secs(20 * 24 * 60 * 60);
 pub enum Criterion {
     /// All transactions, global and local, behave as if they ran one at a time. Managers need not
     /// know of each other. Transactions over several sites take turns at a SQLite or PostgreSQL
-    /// site, even to read.
+    /// site, even to read. At a pagewise site they take turns only to commit, and readers go together.
     #[default]
     Serializable,
     /// Influence serializability: each site's history is serializable, and there is no cycle of
@@ -114,6 +114,8 @@ impl ManagerOptions {
     /// # Errors
     ///
     /// [`Error::Recovery`] if a site cannot be reached within the [timeout](Self::timeout).
+    /// [`Error::Invalid`] if the last manager did not stop cleanly, and one of its sites is missing
+    /// or is now another database.
     pub fn open(&self, journal: &Database) -> Result<Manager> {
         self.check().map_err(Error::Invalid)?;
         Manager::open(self, journal)

@@ -1,7 +1,8 @@
 //! Makes the calls that a [`Commit`] asks for, and keeps those that must wait for a site.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,8 +25,10 @@ pub(super) struct Settlement {
     pub(super) id: String,
     pub(super) sites: Vec<Arc<Member>>,
     pub(super) commit: Commit,
-    /// The failure that best explains the state, and its site, or `None` for the journal.
+    /// The failure that best explains the outcome, and its site, or `None` for the journal.
     pub(super) failure: Option<(Option<String>, SiteError)>,
+    /// The latest failure of all, which is why anything is left.
+    obstacle: (Option<String>, String),
     /// A transaction has not finished until it has at every site.
     pub(super) admission: Option<Admission>,
 }
@@ -48,9 +51,36 @@ struct Backlog {
     markers: BTreeMap<String, (Arc<Member>, Vec<String>)>,
 }
 
+/// A call that panics may have had its effect, and what is prepared elsewhere must still be settled.
+fn shielded<T>(call: impl FnOnce() -> Result<T, SiteError>) -> Result<T, SiteError> {
+    catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|panic| {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or_else(|| panic.downcast_ref().copied()).unwrap_or("no message");
+        Err(SiteError::new(SiteErrorKind::Unavailable, format!("it panicked: {text}")))
+    })
+}
+
 impl Settlement {
+    pub(super) fn new(id: String, sites: Vec<Arc<Member>>, commit: Commit) -> Self {
+        Self { id, sites, commit, failure: None, obstacle: Default::default(), admission: None }
+    }
+
+    /// The sites that have yet to be called, the next first.
+    fn awaited_sites(&self) -> impl Iterator<Item = &String> {
+        self.commit.steps_left().filter_map(Step::part).map(|part| &self.sites[part].name)
+    }
+
     fn awaited_site(&self) -> Option<String> {
-        Some(self.sites[self.commit.step()?.part()?].name.clone())
+        self.awaited_sites().next().cloned()
+    }
+
+    fn why_unsettled(&self) -> Error {
+        let (site, text) = self.obstacle.clone();
+        let cause = SiteError::new(SiteErrorKind::Unavailable, text);
+        match site {
+            Some(site) => Error::Recovery { site, cause },
+            None => Error::InDoubt { site: None, cause },
+        }
     }
 }
 
@@ -63,22 +93,31 @@ impl Settler {
     pub(super) fn advance(&self, settlement: &mut Settlement, parts: &mut Parts) {
         let mut failures = 0;
         while let Some(step) = settlement.commit.step()
-            && failures < settlement.commit.steps_left()
+            && failures < settlement.commit.steps_left().len()
         {
             let before = settlement.commit.outcome();
-            let answer = self.call(settlement, step, parts).unwrap_or_else(|cause| {
+            let answer = shielded(|| self.call(settlement, step, parts)).unwrap_or_else(|cause| {
                 let unknown = before.is_some() || cause.kind() == SiteErrorKind::Unavailable;
                 failures += usize::from(before.is_some());
-                // A failure to clean up must not hide why the attempt failed.
-                if before != Some(Outcome::NotCommitted) {
-                    let site = step.part().map(|part| settlement.sites[part].name.clone());
+                let site = step.part().map(|part| settlement.sites[part].name.clone());
+                settlement.obstacle = (site.clone(), cause.to_string());
+                // A failure to clean up must not hide why the attempt failed, or is in doubt.
+                let explains = match step {
+                    Step::Resolve { .. } => before == Some(Outcome::Committed),
+                    _ => before != Some(Outcome::NotCommitted),
+                };
+                if explains {
                     settlement.failure = Some((site, cause));
                 }
                 if unknown { Answer::Unknown } else { Answer::No }
             });
             settlement.commit.answer(answer);
         }
-        parts.clear();
+        // Dropping a part rolls it back, which is a call like any other.
+        let _ = shielded(|| {
+            parts.clear();
+            Ok(())
+        });
     }
 
     fn call(
@@ -163,21 +202,16 @@ impl Settler {
 
     fn sweep_unsettled(&self) -> Result<()> {
         let unsettled = mem::take(&mut self.backlog.lock().unsettled);
-        let (mut down, mut outcome) = (Vec::new(), Ok(()));
+        let (mut down, mut outcome) = (BTreeSet::new(), Ok(()));
         for mut settlement in unsettled {
             let awaited = settlement.awaited_site();
             // Each try at a site that is down may take the whole wait limit.
-            if !down.contains(&awaited) {
+            if settlement.awaited_sites().any(|site| !down.contains(site)) {
                 self.advance(&mut settlement, &mut Parts::new());
             }
             if !settlement.commit.is_settled() {
-                let site = settlement.awaited_site();
-                let cause = SiteError::new(SiteErrorKind::Unavailable, "it could not be reached");
-                outcome = Err(match site.clone() {
-                    Some(site) => Error::Recovery { site, cause },
-                    None => Error::InDoubt { site: None, cause },
-                });
-                down.push(site);
+                outcome = Err(settlement.why_unsettled());
+                down.extend(settlement.awaited_sites().cloned());
             }
             self.retire(settlement);
             let mut backlog = self.backlog.lock();
@@ -202,7 +236,8 @@ impl Settler {
             outcome = Err(error.into());
         }
         for (site, (member, markers)) in markers {
-            if let Err(cause) = member.site.forget(&markers, Instant::now() + self.wait_limit) {
+            let deadline = Instant::now() + self.wait_limit;
+            if let Err(cause) = shielded(|| member.site.forget(&markers, deadline)) {
                 self.backlog.lock().markers_at(&member).extend(markers);
                 outcome = Err(Error::Recovery { site, cause });
             }

@@ -14,6 +14,8 @@ use super::{SiteError, SiteErrorKind};
 ///
 /// Ids, markers and prefixes are under 128 bytes of ASCII letters, digits, `.`, `_` and `-`. A
 /// prefix belongs to one manager, which is how several can share a site.
+///
+/// Methods that later releases add to this trait or to [`Part`] will have defaults.
 pub trait Site: Send + Sync + 'static {
     /// What the transaction's closure works with.
     type Handle;
@@ -22,6 +24,13 @@ pub trait Site: Send + Sync + 'static {
 
     /// What the site can do. It is asked once, when the site is given a name.
     fn capabilities(&self) -> Capabilities;
+
+    /// Text that is stored in the database and tells it from any other, if there is such. It is asked
+    /// when a manager opens. After a crash the manager refuses a site whose identity has changed,
+    /// because finding no marker or part there would prove nothing. The default is `None`.
+    fn identity(&self) -> Result<Option<String>, SiteError> {
+        Ok(None)
+    }
 
     /// Begins a part.
     fn begin(&self, terms: &Terms<'_>) -> Result<Self::Part, SiteError>;
@@ -53,6 +62,7 @@ pub trait Site: Send + Sync + 'static {
 ///
 /// The manager calls either `commit`, or `prepare` and then perhaps `resolve`, each at most once.
 /// An error must be [`Unavailable`](SiteErrorKind::Unavailable) unless the call surely had no effect.
+/// A panic counts as that too.
 pub trait Part: Any {
     /// Stores the part durably under its [id](Terms::id), so that it is sure to be able to commit.
     fn prepare(&mut self) -> Result<(), SiteError>;
@@ -80,9 +90,12 @@ impl Capabilities {
         Self { cannot_prepare: None, optimistic: false, serializable: true }
     }
 
-    /// A site that can prepare, and gives a part its place only then: from that moment nobody may
-    /// change what it read or wrote. Beginning never waits. Ordered parts that only read are
-    /// prepared too, and then rolled back.
+    /// A site that can prepare, and gives an [ordered](Terms::ordered) part its place only then:
+    /// from that moment nobody may change what it read or wrote. Beginning never waits. Ordered
+    /// parts that only read are prepared too, and then rolled back.
+    ///
+    /// If a part's writes show only once it is resolved, an ordered part that writes must not be
+    /// prepared beside any other ordered part. They could be resolved in either order.
     pub fn optimistic() -> Self {
         Self { optimistic: true, ..Self::two_phase() }
     }

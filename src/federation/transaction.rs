@@ -1,35 +1,13 @@
-//! Declaring a global transaction, and running it until it commits.
+//! What a global transaction's closure works with.
 
 use std::any::Any;
+use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
-use std::{fmt, thread};
 
-use super::admission::{Access, Admission, Writes};
-use super::commit::{Commit, Role};
 use super::error::causes;
 use super::handle::Member;
-use super::settlement::{Parts, Settlement};
-use super::{
-    BoxError, Error, Manager, Outcome, Part, Result, Site, SiteError, SiteErrorKind, SiteHandle,
-    Terms, random,
-};
-
-const FIRST_PAUSE: Duration = Duration::from_micros(200);
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
-
-/// Declares what a global transaction does at each site, and runs it. It can be run many times.
-#[derive(Clone, Debug)]
-#[must_use]
-pub struct TransactionBuilder<'m> {
-    manager: &'m Manager,
-    /// In the order in which parts begin and prepare: by name, so that transactions do not deadlock
-    /// on tickets, and optimistic sites last, so that their snapshots do not age meanwhile.
-    sites: Vec<Arc<Member>>,
-    accesses: Vec<Access>,
-    deadline: Option<Instant>,
-}
+use super::settlement::Parts;
+use super::{BoxError, Error, Part, Result, Site, SiteError, SiteHandle};
 
 /// One attempt at a global transaction, as its closure sees it.
 pub struct GlobalTransaction<'a> {
@@ -39,188 +17,17 @@ pub struct GlobalTransaction<'a> {
     used: Vec<usize>,
 }
 
-impl<'m> TransactionBuilder<'m> {
-    pub(super) fn new(manager: &'m Manager) -> Self {
-        Self { manager, sites: Vec::new(), accesses: Vec::new(), deadline: None }
+impl<'a> GlobalTransaction<'a> {
+    pub(super) fn new(sites: &'a [Arc<Member>], parts: Vec<Box<dyn Part>>) -> Self {
+        Self { sites, parts, used: Vec::new() }
     }
 
-    /// It may read anything at `site`.
-    pub fn reads<S: Site>(mut self, site: &SiteHandle<S>) -> Self {
-        self.access(&site.member).reads = true;
-        self
+    pub(super) fn into_parts(self) -> Parts {
+        self.parts.into_iter().map(Some).collect()
     }
 
-    /// It may read and write anything at `site`.
-    pub fn writes<S: Site>(mut self, site: &SiteHandle<S>) -> Self {
-        self.access(&site.member).writes = Writes::Anything;
-        self.reads(site)
-    }
-
-    /// It writes only `items` at `site`, and reads nothing there unless it also
-    /// [says so](Self::reads). Under [`Influence`](super::Criterion::Influence), such writers are
-    /// not linked unless they name a common item.
-    ///
-    /// Items are names that the application chooses, such as those of tables or rows. No site can
-    /// check them.
-    pub fn overwrites<S: Site>(
-        mut self,
-        site: &SiteHandle<S>,
-        items: impl IntoIterator<Item = impl Into<String>>,
-    ) -> Self {
-        self.access(&site.member).writes.extend(items.into_iter().map(Into::into));
-        self
-    }
-
-    /// When to stop waiting and retrying. The default is the manager's
-    /// [timeout](super::ManagerOptions::timeout) after the start.
-    pub fn deadline(mut self, deadline: Instant) -> Self {
-        self.deadline = Some(deadline);
-        self
-    }
-
-    fn access(&mut self, member: &Arc<Member>) -> &mut Access {
-        fn rank(member: &Arc<Member>) -> (bool, &str, *const Member) {
-            (member.capabilities.optimistic, &member.name, Arc::as_ptr(member))
-        }
-        let index = self.sites.binary_search_by_key(&rank(member), rank).unwrap_or_else(|index| {
-            self.sites.insert(index, Arc::clone(member));
-            self.accesses
-                .insert(index, Access::new(&member.name, member.capabilities.serializable));
-            index
-        });
-        &mut self.accesses[index]
-    }
-
-    /// Runs `work`, and commits at every site or at none. An error or a panic rolls it back.
-    ///
-    /// After a conflict or a lost connection `work` runs again, so it should have no effects outside
-    /// the transaction. It must pass the sites' errors on, as they are or as the
-    /// [source](std::error::Error::source) of its own. An attempt that does not commit may have
-    /// seen different sites at different moments.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::outcome`] says whether the transaction committed all the same.
-    pub fn run<T>(
-        &self,
-        mut work: impl FnMut(&mut GlobalTransaction<'_>) -> Result<T, BoxError>,
-    ) -> Result<T> {
-        let manager = self.manager;
-        self.check()?;
-        let deadline = self.deadline.unwrap_or_else(|| Instant::now() + manager.timeout);
-        let gate = manager.gate.as_ref();
-        let mut admission = gate.map(|gate| gate.admit(&self.accesses, deadline)).transpose()?;
-        let (mut last, mut pause) = (None, FIRST_PAUSE);
-        while Instant::now() < deadline {
-            manager.settler.ensure_room(&self.sites)?;
-            match self.attempt(&mut work, deadline, &mut admission) {
-                Err(Error::Site { site, cause }) if cause.kind() != SiteErrorKind::Failed => {
-                    manager.retries.fetch_add(1, Ordering::Relaxed);
-                    last = Some((site, cause));
-                    back_off(&mut pause, deadline);
-                }
-                outcome => return outcome,
-            }
-        }
-        Err(Error::DeadlineExceeded { last })
-    }
-
-    fn check(&self) -> Result<()> {
-        let known = |member| self.manager.sites.iter().any(|other| Arc::ptr_eq(member, other));
-        if let Some(unknown) = self.sites.iter().find(|member| !known(member)) {
-            return Err(Error::Invalid(format!("site {unknown:?} is not one of this manager's")));
-        }
-        let mut last = (self.sites.iter().zip(&self.accesses))
-            .filter(|(_, access)| access.may_write())
-            .filter_map(|(member, _)| Some((member, member.capabilities.cannot_prepare.as_ref()?)));
-        if let (Some((first, first_reason)), Some((second, reason))) = (last.next(), last.next()) {
-            return Err(Error::Invalid(format!(
-                "writing at both {first:?} ({first_reason}) and {second:?} ({reason}) cannot be \
-                 atomic, because only one site can commit without preparing"
-            )));
-        }
-        Ok(())
-    }
-
-    fn attempt<T>(
-        &self,
-        work: &mut impl FnMut(&mut GlobalTransaction<'_>) -> Result<T, BoxError>,
-        deadline: Instant,
-        admission: &mut Option<Admission>,
-    ) -> Result<T> {
-        let id = self.manager.settler.journal.next_id();
-        // At one site it is as good as a local transaction, which that site puts in order.
-        let ordered = self.manager.gate.is_none() && self.sites.len() > 1;
-        let mut global =
-            GlobalTransaction { sites: &self.sites, parts: Vec::new(), used: Vec::new() };
-        let mut roles = Vec::new();
-        for (member, access) in self.sites.iter().zip(&self.accesses) {
-            let (id, writes) = (&format!("{id}{}", member.name), access.may_write());
-            let terms =
-                Terms { id, writes, ordered, deadline, wait_limit: self.manager.wait_limit };
-            let part = member.site.begin(&terms);
-            global
-                .parts
-                .push(part.map_err(|cause| Error::Site { site: member.name.clone(), cause })?);
-            let can_prepare = member.capabilities.cannot_prepare.is_none();
-            roles.push(Role { writes, can_prepare, optimistic: member.capabilities.optimistic });
-        }
-        let value = work(&mut global).map_err(|error| global.explain(error))?;
-        let (sites, commit) = (self.sites.clone(), Commit::new(roles, ordered));
-        let settlement = Settlement { id, sites, commit, failure: None, admission: None };
-        let parts = global.parts.into_iter().map(Some).collect();
-        self.commit(settlement, parts, deadline, admission).map(|()| value)
-    }
-
-    fn commit(
-        &self,
-        mut settlement: Settlement,
-        mut parts: Parts,
-        deadline: Instant,
-        admission: &mut Option<Admission>,
-    ) -> Result<()> {
-        let (settler, mut pause) = (&self.manager.settler, FIRST_PAUSE);
-        settler.advance(&mut settlement, &mut parts);
-        // The caller wants to know the outcome and to see it, but need not wait for a rollback.
-        while settlement.commit.step().is_some()
-            && settlement.commit.outcome() != Some(Outcome::NotCommitted)
-            && Instant::now() < deadline
-        {
-            back_off(&mut pause, deadline);
-            settler.advance(&mut settlement, &mut parts);
-        }
-        let (outcome, settled) = (settlement.commit.outcome(), settlement.commit.is_settled());
-        let failure = settlement.failure.take();
-        if outcome != Some(Outcome::NotCommitted) {
-            settlement.admission = admission.take();
-        }
-        if outcome == Some(Outcome::Committed) {
-            self.manager.commits.fetch_add(1, Ordering::Relaxed);
-        }
-        settler.retire(settlement);
-        let Some((site, cause)) = failure else { return Ok(()) };
-        match (outcome, site) {
-            (Some(Outcome::Committed), _) if settled => Ok(()),
-            (Some(Outcome::Committed), Some(site)) => Err(Error::Unsettled { site, cause }),
-            (Some(Outcome::NotCommitted), Some(site)) => Err(Error::Site { site, cause }),
-            (Some(Outcome::NotCommitted), None) => {
-                let error = cause.get_ref().downcast_ref().cloned();
-                Err(error.map_or_else(|| Error::Aborted(cause.into()), Error::Database))
-            }
-            (_, site) => Err(Error::InDoubt { site, cause }),
-        }
-    }
-}
-
-/// Sleeps for a random part of `pause`, so that rivals fall out of step, and doubles it.
-fn back_off(pause: &mut Duration, deadline: Instant) {
-    let share = *pause * (1 + (random() % 16) as u32) / 16;
-    thread::sleep(share.min(deadline.saturating_duration_since(Instant::now())));
-    *pause = (*pause * 2).min(LONGEST_PAUSE);
-}
-
-impl GlobalTransaction<'_> {
-    /// The site's own transaction handle. Do not commit or roll back through it.
+    /// The site's own transaction handle. Committing through it fails, and so does the whole
+    /// transaction after a rollback through it. Savepoints work.
     ///
     /// # Errors
     ///
@@ -231,6 +38,10 @@ impl GlobalTransaction<'_> {
     }
 
     /// The handles of two different sites at once, as for copying rows from one to the other.
+    ///
+    /// # Errors
+    ///
+    /// [`Error::Invalid`] if the transaction did not declare both, or they are the same.
     pub fn at_both<A: Site, B: Site>(
         &mut self,
         first: &SiteHandle<A>,
@@ -253,7 +64,7 @@ impl GlobalTransaction<'_> {
     }
 
     /// Puts the closure's error down to the site used last that knows its type.
-    fn explain(&self, error: BoxError) -> Error {
+    pub(super) fn explain(&self, error: BoxError) -> Error {
         let error = match error.downcast::<Error>() {
             Ok(own) if matches!(*own, Error::Invalid(_)) => return *own,
             // Another transaction's outcome must not be taken for this one's.

@@ -82,6 +82,14 @@ impl Branch {
         with_site!(self, site => builder.writes(site))
     }
 
+    pub fn overwrites<'m>(
+        &self,
+        builder: TransactionBuilder<'m>,
+        item: &str,
+    ) -> TransactionBuilder<'m> {
+        with_site!(self, site => builder.overwrites(site, [item]))
+    }
+
     pub fn add(
         &self,
         global: &mut GlobalTransaction<'_>,

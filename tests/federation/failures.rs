@@ -1,13 +1,16 @@
 //! Sites that stop answering, at every step of a commit.
 
+use std::fs;
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pagewise::Database;
-use pagewise::federation::{Criterion, Error, ManagerOptions, Outcome};
+use pagewise::federation::rusqlite::Connection;
+use pagewise::federation::{Criterion, Error, ManagerOptions, Outcome, Site, SqliteSite};
 
-use crate::bank::Bank;
+use crate::bank::{Bank, Branch};
 use crate::{eventually, soon};
 
 /// One request or one reply is lost, at each moment in turn.
@@ -110,4 +113,106 @@ fn a_journal_that_is_closed_commits_nothing() {
     let error = bank.writing_all(&manager).run(|global| bank.pay(global)).unwrap_err();
     assert!(matches!(error, Error::Database(pagewise::Error::Closed(_))), "{error}");
     assert_eq!((bank.payments(), bank.leftovers()), (0, 0));
+}
+
+#[test]
+fn a_sole_writer_that_is_in_doubt_leaves_no_reader_prepared() {
+    let bank = Bank::new(&["hot", "sqlite"]);
+    let (hot, sqlite) = (&bank.branches[0], &bank.branches[1]);
+    let manager = bank.manager(Criterion::Serializable);
+    bank.faults.set(|at| (at.site, at.call, at.after) == ("sqlite", "commit", true));
+    let copy = hot.reads(sqlite.writes(manager.transaction())).run(|global| {
+        let total = hot.total(global)?;
+        sqlite.add(global, 0, total)
+    });
+    assert_eq!(copy.unwrap_err().outcome(), Outcome::InDoubt);
+    assert_eq!((bank.leftovers(), manager.statistics().unsettled), (0, 0));
+    manager.stop().unwrap();
+}
+
+#[test]
+fn a_site_that_panics_during_a_commit_is_like_one_that_did_not_answer() {
+    let bank = Bank::new(&["hot", "sqlite"]);
+    let manager = bank.manager(Criterion::Serializable);
+    let moments = ["prepare", "commit", "resolve", "forget"].into_iter();
+    for (moment, paid) in moments.flat_map(|call| [(call, false), (call, true)]).zip(1..) {
+        let armed = AtomicBool::new(true);
+        bank.faults.set(move |at| {
+            assert!((at.call, at.after) != moment || !armed.swap(false, Ordering::Relaxed));
+            false
+        });
+        bank.writing_all(&manager).run(|global| bank.pay(global)).unwrap();
+        eventually("nothing is left", || bank.leftovers() == 0);
+        assert_eq!(bank.payments(), paid);
+    }
+    manager.stop().unwrap();
+}
+
+#[test]
+fn a_site_that_stays_down_holds_up_no_other_and_stopping_says_why() {
+    let bank = Bank::new(&["cold", "hot"]);
+    let manager = bank.manager(Criterion::Influence);
+    bank.faults.set(|at| at.call == "resolve");
+    let mut rows = 0..100;
+    while manager.statistics().unsettled < 2 {
+        let row = rows.next().unwrap();
+        let declared = (bank.branches.iter())
+            .fold(manager.transaction(), |all, one| one.overwrites(all, &row.to_string()));
+        let added = (declared.deadline(soon()))
+            .run(|global| bank.branches.iter().try_for_each(|at| at.add(global, row, 0)));
+        added.unwrap_err();
+    }
+    bank.faults.set(|at| at.site == "cold");
+    let error = manager.stop().unwrap_err();
+    assert_eq!(error.site(), Some("cold"));
+    assert!(error.to_string().contains("the line is down"), "{error}");
+    let Branch::Pagewise(_, hot, _) = &bank.branches[1] else { unreachable!() };
+    assert_eq!(hot.prepared(), [""; 0]);
+}
+
+/// As after a mistake in a path or a connection string. The stranger has no marker or part to show.
+fn check_that_recovery_refuses_a_stranger(stranger: usize) {
+    let names = ["hot", "sqlite"];
+    let bank = Bank::new(&names);
+    let manager = bank.manager(Criterion::Serializable);
+    go_down(&bank, names[1], "commit", true);
+    assert_eq!(pay_in_vain(&bank, &manager).outcome(), Outcome::InDoubt);
+    drop(manager);
+    bank.faults.clear();
+
+    let others = Bank::new(&names);
+    let options = bank.branches[1 - stranger].register(ManagerOptions::new());
+    let error = others.branches[stranger].register(options).open(&bank.journal).unwrap_err();
+    let words = format!("site {:?} is not the database", names[stranger]);
+    assert!(error.to_string().contains(&words), "{error}");
+    bank.manager(Criterion::Serializable).stop().unwrap();
+    assert_eq!((bank.payments(), bank.leftovers()), (1, 0));
+    others.options(Criterion::Serializable).open(&bank.journal).unwrap();
+}
+
+#[test]
+fn recovery_refuses_another_database_under_a_sites_name() {
+    (0..2).for_each(check_that_recovery_refuses_a_stranger);
+}
+
+/// A process that dies in the sync of its commit has written to the log, and not to the log's index.
+#[test]
+fn a_sqlite_commit_that_was_not_found_after_a_fence_never_comes_back() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = |name| directory.path().join(name);
+    let local = Connection::open(path("live")).unwrap();
+    local.execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE t (n)").unwrap();
+    let site = SqliteSite::open(path("live")).unwrap();
+    let index = fs::read(path("live-shm")).unwrap();
+    local.execute_batch("INSERT INTO pagewise_federation_markers VALUES ('dead.')").unwrap();
+    fs::File::options().write(true).open(path("live-shm")).unwrap().write_all(&index).unwrap();
+
+    let deadline = Instant::now() + Duration::from_secs(30);
+    site.fence("dead.", deadline).unwrap();
+    assert_eq!(site.markers("", deadline).unwrap(), [""; 0]);
+    // What is found once every process has died, and the index is made again from the log.
+    fs::copy(path("live"), path("crashed")).unwrap();
+    fs::copy(path("live-wal"), path("crashed-wal")).unwrap();
+    let crashed = SqliteSite::open(path("crashed")).unwrap();
+    assert_eq!(crashed.markers("", deadline).unwrap(), [""; 0]);
 }

@@ -73,6 +73,10 @@ impl<S: Site> Site for Faulty<S> {
         self.inner.capabilities()
     }
 
+    fn identity(&self) -> Result<Option<String>, SiteError> {
+        self.inner.identity()
+    }
+
     fn begin(&self, terms: &Terms<'_>) -> Result<Self::Part, SiteError> {
         let inner = self.wire.call("begin", || self.inner.begin(terms))?;
         Ok(Faulty { inner, wire: self.wire.clone() })

@@ -1,6 +1,7 @@
 //! What each criterion allows, on real sites.
 
-use std::sync::Barrier;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Barrier};
 use std::thread;
 
 use pagewise::Database;
@@ -107,4 +108,52 @@ fn influence_runs_a_writer_beside_a_reader_and_makes_a_second_link_wait() {
         assert!(matches!(late, Err(Error::DeadlineExceeded { .. })), "{late:?}");
     });
     assert_eq!((bank.payments(), manager.statistics().retries), (1, 0));
+}
+
+/// Runs `meanwhile` when a transaction over all sites has been decided, and "hot" not yet told.
+fn before_hot_is_told<T>(
+    bank: &Bank,
+    first: impl FnOnce() + Send,
+    meanwhile: impl FnOnce() -> T,
+) -> T {
+    let (barrier, armed) = (Arc::new(Barrier::new(2)), AtomicBool::new(true));
+    let inside = Arc::clone(&barrier);
+    bank.faults.set(move |at| {
+        if (at.site, at.call) == ("hot", "resolve") && armed.swap(false, Ordering::Relaxed) {
+            inside.wait();
+            inside.wait();
+        }
+        false
+    });
+    thread::scope(|threads| {
+        threads.spawn(first);
+        barrier.wait();
+        let value = meanwhile();
+        barrier.wait();
+        value
+    })
+}
+
+/// The other site has the first before the second. If the second could finish, a local transaction
+/// at "hot" could come after it and still miss the first, though the two share no row.
+#[test]
+fn nothing_overtakes_a_writer_at_a_pagewise_site_and_readers_share_it() {
+    for names in [["hot", "cold"], ["hot", "sqlite"]] {
+        let bank = Bank::new(&names);
+        let (hot, other) = (&bank.branches[0], &bank.branches[1]);
+        let manager = bank.manager(Criterion::Serializable);
+        let (writer, reader) =
+            (bank.writing_all(&manager), hot.reads(other.reads(manager.transaction())));
+        let pay = || writer.run(|global| bank.pay(global)).unwrap();
+        let late = before_hot_is_told(&bank, pay, || {
+            let write = writer.clone().deadline(soon()).run(|global| hot.add(global, 1, 0));
+            [write, reader.clone().deadline(soon()).run(|_| Ok(()))]
+        });
+        let waited = |late: &_| matches!(late, Err(Error::DeadlineExceeded { .. }));
+        assert!(late.iter().all(waited), "{names:?}: {late:?}");
+
+        let read = || reader.run(|global| hot.total(global));
+        let total = before_hot_is_told(&bank, || _ = read().unwrap(), read);
+        assert_eq!(total.unwrap(), -1);
+    }
 }

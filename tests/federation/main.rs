@@ -1,5 +1,5 @@
 //! Global transactions on real sites. Those that need PostgreSQL are ignored: run them with
-//! `.ci/postgres cargo test --all-features --test federation -- --ignored`.
+//! `.ci/postgres cargo test --features federation,sqlite,postgres --test federation -- --ignored`.
 
 mod bank;
 mod failures;
@@ -9,6 +9,7 @@ mod kills;
 mod managers;
 #[cfg(feature = "postgres")]
 mod postgresql;
+mod stored;
 mod usage;
 
 use std::thread;

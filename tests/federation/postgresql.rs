@@ -6,10 +6,12 @@ use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use pagewise::federation::postgres::{self, Client, NoTls};
-use pagewise::federation::{Criterion, Error, PostgresOptions, PostgresSite, Site};
+use pagewise::federation::{
+    Criterion, Error, ManagerOptions, PagewiseSite, PostgresOptions, PostgresSite, Site, SiteHandle,
+};
 
 use crate::bank::{Bank, Branch, CREATE, TOTAL, add_sql};
-use crate::{CRITERIA, eventually, failures, isolation, kills, usage};
+use crate::{CRITERIA, eventually, failures, isolation, kills, stored, usage};
 
 fn parameters() -> String {
     env::var("PAGEWISE_POSTGRES").expect("run this test through .ci/postgres")
@@ -260,4 +262,90 @@ fn a_server_that_cannot_prepare_commits_last_or_says_what_to_set() {
     assert!(
         matches!(refused, Err(Error::Invalid(text)) if text.contains("set max_prepared_transactions"))
     );
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_closure_cannot_commit_by_itself() {
+    let _server = server();
+    let bank = Bank::new(&["hot", "postgres"]);
+    let Branch::Postgres(postgres) = &bank.branches[1] else { unreachable!() };
+    let manager = bank.manager(Criterion::Serializable);
+    let nested = bank.writing_all(&manager).run(|global| {
+        bank.pay(global)?;
+        Ok(global.at(postgres)?.transaction()?.commit()?)
+    });
+    assert_eq!(bank.payments(), 0);
+    assert!(nested.unwrap_err().to_string().contains("only the manager may commit"));
+    let abandoned = bank.writing_all(&manager).run(|global| {
+        drop(global.at(postgres)?.transaction()?);
+        bank.pay(global)
+    });
+    assert_eq!((abandoned.unwrap_err().site(), bank.payments()), (Some("postgres"), 0));
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_closures_search_path_does_not_move_the_marker_or_the_ticket() {
+    let _server = server();
+    let bank = Bank::new(&["hot", "postgres-last"]);
+    let Branch::Postgres(postgres) = &bank.branches[1] else { unreachable!() };
+    let manager = bank.manager(Criterion::Serializable);
+    for _ in 0..2 {
+        let paid = bank.writing_all(&manager).run(|global| {
+            global.at(postgres)?.batch_execute("RESET search_path")?;
+            bank.pay(global)?;
+            Ok(global.at(postgres)?.batch_execute("SET search_path = elsewhere")?)
+        });
+        paid.unwrap();
+    }
+    manager.stop().unwrap();
+    assert_eq!((bank.payments(), bank.leftovers()), (2, 0));
+}
+
+/// Otherwise the ticket of a manager whose host has died is held until TCP notices.
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn the_server_ends_a_part_that_is_silent_past_its_deadline() {
+    let _server = server();
+    let bank = Bank::new(&["hot", "postgres"]);
+    let Branch::Postgres(postgres) = &bank.branches[1] else { unreachable!() };
+    let manager = bank.manager(Criterion::Serializable);
+    let show = "SHOW idle_in_transaction_session_timeout";
+    let limit: String = (bank.writing_all(&manager))
+        .run(|global| Ok(global.at(postgres)?.query_one(show, &[])?.get(0)))
+        .unwrap();
+    assert_ne!(limit, "0");
+}
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_crash_in_format_1_is_recovered_in_a_schema_of_any_name() {
+    let _server = server();
+    let (prefix, schema) = ("pagewise.1.00000000000000cd.", r#""it's;""odd""#);
+    execute(&format!(
+        "CREATE SCHEMA {schema}; SET search_path = {schema};
+         CREATE TABLE pagewise_federation_markers (id text PRIMARY KEY);
+         CREATE TABLE pagewise_federation_ticket (id integer PRIMARY KEY, ticket bigint NOT NULL);
+         CREATE TABLE pagewise_federation_site
+             (id integer PRIMARY KEY, format bigint NOT NULL, identity text NOT NULL);
+         INSERT INTO pagewise_federation_site VALUES (1, 1, 'cc');
+         INSERT INTO pagewise_federation_markers VALUES ('{prefix}1a.2.')"
+    ));
+    for number in 1..=3 {
+        let add = add_sql(number, 10_i64.pow(number as u32));
+        execute(&format!("BEGIN; {add}; PREPARE TRANSACTION '{prefix}1a.{number}.pg'"));
+    }
+    let journal = stored::journal(0xcd, &[("pg", "cc")]).unwrap();
+    let stranger = ManagerOptions::new().site(&SiteHandle::new("pg", site(false))).open(&journal);
+    assert!(stranger.unwrap_err().to_string().contains("is not the database"));
+
+    let mut config: postgres::Config = parameters().parse().unwrap();
+    config.options(&format!("-c search_path={schema}"));
+    let pg = SiteHandle::new("pg", PostgresOptions::new().connect(&config, NoTls).unwrap());
+    let hot = SiteHandle::new("hot", PagewiseSite::new(&journal));
+    let manager = ManagerOptions::new().site(&pg).site(&hot).open(&journal).unwrap();
+    assert_eq!((number(TOTAL), manager.statistics().recovered), (110, 3));
+    manager.transaction().writes(&pg).writes(&hot).run(|_| Ok(())).unwrap();
+    assert_eq!(number(&format!("SELECT ticket FROM {schema}.pagewise_federation_ticket")), 1);
 }

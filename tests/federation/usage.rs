@@ -165,3 +165,16 @@ fn mistakes_are_named() {
     let patient = options.timeout(Duration::MAX).wait_limit(Duration::MAX);
     patient.open(&Database::in_memory()).unwrap().transaction().run(|_| Ok(())).unwrap();
 }
+
+#[test]
+fn a_sqlite_that_could_not_roll_back_is_refused() {
+    let directory = tempfile::tempdir().unwrap();
+    for mode in ["off", "memory"] {
+        let path = directory.path().join(mode);
+        let site = SqliteSite::open_with(move || {
+            let connection = Connection::open(&path)?;
+            connection.pragma_update(None, "journal_mode", mode).map(|()| connection)
+        });
+        assert!(site.unwrap_err().to_string().contains(&format!("journal_mode is {mode}")));
+    }
+}

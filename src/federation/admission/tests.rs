@@ -2,7 +2,10 @@
 
 use std::time::Duration;
 
-use super::{Access, Id, Node, Status, Writes};
+use super::messages::Grant;
+use super::rules::Record;
+use super::{Access, Id, Node, Reply, Request, Status, Writes};
+use crate::net::wire::encode;
 
 /// `"r@1 wb@2"` reads at site 1 and overwrites item `b` at site 2. Site `x` is not serializable.
 fn declare(script: &str) -> Vec<Access> {
@@ -238,4 +241,26 @@ fn an_unreachable_manager_fails_the_waiters_and_leaves_no_latch_held() {
     assert_eq!(managers.status(id), Status::Failed(2, "down".to_owned()));
     let later = managers.start(0, "r@1");
     assert_eq!(managers.status(later), Status::Admitted);
+}
+
+/// Version 1 of the service. Managers of every later release must still speak it.
+#[test]
+fn messages_keep_their_bytes() {
+    let mut accesses = declare("r@1 wb@2 r@x");
+    accesses[2].writes = Writes::Anything;
+    let record = Record { id: Id { stamp: 5, manager: 6, incarnation: 7 }, accesses };
+    let record_bytes =
+        b"\x05\x06\x07\x03\x011\x01\x01\x00\x012\x01\x00\x01\x01\x01b\x01x\x00\x01\x02";
+    let grant = Grant { incarnation: 3, number: 4 };
+
+    let latch = Request::Latch { from: 1, to: 2, managers: vec![1, 2] };
+    assert_eq!(encode(&latch), [0, 1, 2, 2, 1, 2]);
+    let decide = Request::Decide { grant, groups: vec![vec![record.clone()]], waiting: true };
+    assert_eq!(encode(&decide), [&[1, 3, 4, 1, 1][..], record_bytes, &[1]].concat());
+    assert_eq!(encode(&Request::Wake), [2]);
+
+    let latched = Reply::Latched { grant, clock: 9, remembered: vec![], waiters: vec![record] };
+    assert_eq!(encode(&latched), [&[0, 3, 4, 9, 0, 1][..], record_bytes].concat());
+    let mismatch = Reply::Mismatch { id: 8, managers: vec![8] };
+    assert_eq!(encode(&(Reply::Busy, mismatch, Reply::Done, Reply::Lapsed)), [1, 2, 8, 1, 8, 3, 4]);
 }

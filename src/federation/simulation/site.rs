@@ -9,7 +9,8 @@ const TICKET: usize = KEYS;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
-    /// Like pagewise: validates at the end, and a prepared part holds claims.
+    /// Like pagewise: validates at the end, and a prepared part holds claims, and the ticket if it
+    /// is ordered.
     Optimistic,
     /// Like SQLite: one writer at a time, and no prepare.
     Locking,
@@ -26,6 +27,7 @@ pub(super) enum State {
 
 struct Part {
     state: State,
+    ordered: bool,
     snapshot: u64,
     reads: Vec<(usize, Option<Actor>)>,
     writes: Vec<usize>,
@@ -67,7 +69,10 @@ impl Site {
             return false;
         }
         let reads = reads.iter().map(|&key| (key, self.latest_committed(key))).collect();
-        self.parts.insert(actor, Part { state: State::Open, snapshot: self.clock, reads, writes });
+        self.parts.insert(
+            actor,
+            Part { state: State::Open, ordered, snapshot: self.clock, reads, writes },
+        );
         true
     }
 
@@ -103,7 +108,9 @@ impl Site {
             Kind::Optimistic => {
                 part.reads.iter().all(|&(key, source)| self.latest_committed(key) == source)
                     && !prepared.any(|other| {
+                        let either_writes = !(part.writes.is_empty() && other.writes.is_empty());
                         part.writes.iter().any(|key| other.writes.contains(key) || reads(other, key))
+                            || (part.ordered && other.ordered && either_writes)
                             || (claims && other.writes.iter().any(|key| reads(part, key)))
                     })
             }

@@ -43,6 +43,8 @@ struct Global {
     phase: Phase,
     attempt: Actor,
     admission: Option<Id>,
+    /// Whether its decision is a record in the journal.
+    asked_journal: bool,
 }
 
 enum Call {
@@ -289,6 +291,8 @@ impl World {
     fn step_commit(&mut self, index: usize, step: Step) {
         let attempt = self.globals[index].attempt;
         let site = step.part().map_or(0, |part| self.globals[index].work[part].site);
+        self.globals[index].asked_journal |= step == Step::Record;
+        let recorded = self.globals[index].asked_journal;
         let answer = match (self.fault(25), step) {
             (false, _) => self.apply(site, attempt, step),
             (true, Step::Prepare(_) | Step::CommitLast { .. }) => {
@@ -304,6 +308,9 @@ impl World {
         };
         let Phase::Committing(commit) = &mut self.globals[index].phase else { unreachable!() };
         commit.answer(answer);
+        let stuck = commit.step().is_none() && !commit.is_settled();
+        let journal_failed = commit.outcome() == Some(Outcome::InDoubt) && recorded;
+        assert!(!stuck || journal_failed, "seed {}: a part is left prepared", self.seed);
         if commit.outcome().is_some() {
             self.drop_open_parts(index);
         }
@@ -392,7 +399,15 @@ impl Global {
         let work = work.collect();
         let home = dice.usize(..MANAGERS as usize);
         let slowness = [1, 1, 4, 16][dice.usize(..4)];
-        Self { home, slowness, work, phase: Phase::New, attempt: Actor::Global(0), admission: None }
+        Self {
+            home,
+            slowness,
+            work,
+            phase: Phase::New,
+            attempt: Actor::Global(0),
+            admission: None,
+            asked_journal: false,
+        }
     }
 }
 

@@ -1,4 +1,6 @@
 //! The kinds of site that come with the crate.
+//!
+//! Each keeps a format number and a random identity in its database.
 
 pub(super) mod pagewise;
 #[cfg(any(feature = "sqlite", feature = "postgres"))]
@@ -7,3 +9,22 @@ mod pool;
 pub(super) mod postgres;
 #[cfg(feature = "sqlite")]
 pub(super) mod sqlite;
+
+use super::{SiteError, random};
+
+/// The version of what a site keeps in its database.
+const FORMAT: i64 = 1;
+
+fn check_format(format: i64) -> Result<(), SiteError> {
+    if format == FORMAT {
+        return Ok(());
+    }
+    Err(SiteError::failed(format!(
+        "its federation tables have format {format}, and this release reads format {FORMAT}"
+    )))
+}
+
+/// Hexadecimal digits.
+fn new_identity() -> String {
+    format!("{:016x}", random())
+}

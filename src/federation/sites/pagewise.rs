@@ -1,15 +1,36 @@
 //! A pagewise database as a site.
+//!
+//! A prepared part takes effect when it is resolved, and two parts could be resolved in one order
+//! here and in the other elsewhere. A local transaction could then see the later without the earlier.
+//! So an ordered part holds a ticket while it is prepared: a writer alone, and readers together.
+//!
+//! The ticket is claims on a table that stays empty, so it outlasts a crash as the part does. A
+//! reader writes a key of its own. A writer writes the writers' key, and reads all the readers' keys.
+//! Readers are rolled back, so that read never goes out of date, and nobody aborts over a ticket.
 
 use std::error::Error as StdError;
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
+use super::{FORMAT, check_format, new_identity};
 use crate::federation::{Capabilities, Part, Site, SiteError, SiteErrorKind, Terms};
-use crate::{Database, Error, Transaction};
+use crate::{Database, Durability, Error, Table, Transaction};
+
+const FACTS: &str = "pagewise.federation.site";
+const TICKET: &str = "pagewise.federation.ticket";
+/// Above every reader's key.
+const WRITER: &str = "writer";
 
 /// A pagewise database as a site. Its handle is a [`Transaction`].
+///
+/// It adds the tables `pagewise.federation.site` and `pagewise.federation.ticket`.
 #[derive(Clone, Debug)]
 pub struct PagewiseSite {
     database: Database,
+    /// A writer holds it while it waits for the ticket, or a stream of readers would starve it.
+    turnstile: Arc<Mutex<()>>,
 }
 
 /// A global transaction's work at a [`PagewiseSite`].
@@ -18,6 +39,10 @@ pub struct PagewisePart {
     site: PagewiseSite,
     id: String,
     writes: bool,
+    /// Present if the part is ordered.
+    ticket: Option<Table<String, ()>>,
+    deadline: Instant,
+    wait_limit: Duration,
     transaction: Option<Transaction>,
 }
 
@@ -38,7 +63,7 @@ impl From<Error> for SiteError {
 impl PagewiseSite {
     /// Makes a site of `database`.
     pub fn new(database: &Database) -> Self {
-        Self { database: database.clone() }
+        Self { database: database.clone(), turnstile: Arc::default() }
     }
 }
 
@@ -50,10 +75,34 @@ impl Site for PagewiseSite {
         Capabilities::optimistic()
     }
 
+    fn identity(&self) -> Result<Option<String>, SiteError> {
+        // In memory it is new after every crash, and read-only it has nothing prepared.
+        if self.database.statistics().disk.is_none() {
+            return Ok(None);
+        }
+        let facts = self.database.table::<String, String>(FACTS)?;
+        self.database.transaction().durability(Durability::Synced).try_write(|tx| {
+            if tx.get(&facts, "format")?.is_none() {
+                tx.insert(&facts, "format", &FORMAT.to_string())?;
+                tx.insert(&facts, "identity", &new_identity())?;
+            }
+            check_format(
+                tx.get(&facts, "format")?.and_then(|text| text.parse().ok()).unwrap_or(0),
+            )?;
+            Ok(tx.get(&facts, "identity")?.map(str::to_owned))
+        })
+    }
+
     fn begin(&self, terms: &Terms<'_>) -> Result<PagewisePart, SiteError> {
-        let transaction = Some(self.database.transaction().deadline(terms.deadline()).begin());
-        let (id, writes) = (terms.id().to_owned(), terms.writes());
-        Ok(PagewisePart { site: self.clone(), id, writes, transaction })
+        Ok(PagewisePart {
+            site: self.clone(),
+            id: terms.id().to_owned(),
+            writes: terms.writes(),
+            ticket: terms.ordered().then(|| self.database.table(TICKET)).transpose()?,
+            deadline: terms.deadline(),
+            wait_limit: terms.wait_limit(),
+            transaction: Some(self.database.transaction().deadline(terms.deadline()).begin()),
+        })
     }
 
     fn handle(part: &mut PagewisePart) -> &mut Transaction {
@@ -112,7 +161,21 @@ impl PagewisePart {
 
 impl Part for PagewisePart {
     fn prepare(&mut self) -> Result<(), SiteError> {
-        Ok(self.take()?.prepare(&self.id)?)
+        let transaction = self.take()?;
+        let Some(ticket) = &self.ticket else { return Ok(transaction.prepare(&self.id)?) };
+        let limit = self.deadline.min(Instant::now() + self.wait_limit);
+        let turn = self.site.turnstile.try_lock_until(limit).ok_or_else(|| {
+            let problem = "other global transactions held its ticket for the whole wait limit";
+            SiteError::new(SiteErrorKind::Conflict, problem)
+        })?;
+        if self.writes {
+            transaction.range(ticket, ..WRITER).try_for_each(|row| row.map(drop))?;
+            transaction.remove(ticket, WRITER)?;
+        } else {
+            drop(turn);
+            transaction.remove(ticket, &format!("reader {}", self.id))?;
+        }
+        Ok(transaction.prepare(&self.id)?)
     }
 
     fn resolve(&mut self, commit: bool) -> Result<(), SiteError> {

@@ -5,6 +5,9 @@
 //! for its turn and then sees the last holder's work, where a bare `UPDATE` would wait and then fail.
 //!
 //! A part's session bears its id as `application_name`, which is how a fence finds it.
+//!
+//! The closure has the whole client, and `Client::transaction` would commit the part. So a part
+//! holds a cursor that fails when a commit runs it, and between parts a session is read-only.
 
 use std::error::Error as StdError;
 use std::sync::Arc;
@@ -16,33 +19,16 @@ use postgres::tls::{MakeTlsConnect, TlsConnect};
 use postgres::{Client, Config, NoTls, Socket};
 
 use super::pool::{Lease, Pool};
-use crate::federation::error::causes;
-use crate::federation::{Capabilities, Part, Site, SiteError, SiteErrorKind, Terms};
+use super::{FORMAT, check_format, new_identity};
+use crate::federation::error::{cannot_connect, causes};
+use crate::federation::{Capabilities, Part, Result, Site, SiteError, SiteErrorKind, Terms};
 
 /// How long a server may be silent, unless the configuration says otherwise.
 const SILENCE: Duration = Duration::from_secs(10);
 const FENCE_PAUSE: Duration = Duration::from_millis(10);
 
-/// Touches no table that exists, since a prepared part may hold its lock. The advisory lock keeps
-/// two managers from both creating them.
-const SET_UP: &str = "
-    BEGIN ISOLATION LEVEL READ COMMITTED;
-    SET LOCAL statement_timeout = '10s';
-    SELECT pg_advisory_xact_lock(hashtext('pagewise_federation'));
-    DO $$ BEGIN
-        IF to_regclass('pagewise_federation_ticket') IS NULL THEN
-            CREATE TABLE IF NOT EXISTS pagewise_federation_markers (id text PRIMARY KEY);
-            CREATE TABLE IF NOT EXISTS pagewise_federation_ticket
-                (id integer PRIMARY KEY, ticket bigint NOT NULL);
-            INSERT INTO pagewise_federation_ticket VALUES (1, 0) ON CONFLICT DO NOTHING;
-        END IF;
-    END $$;
-    COMMIT";
-
-const TAKE_TICKET: &str = "
-    LOCK TABLE pagewise_federation_ticket IN EXCLUSIVE MODE;
-    INSERT INTO pagewise_federation_ticket AS old VALUES (1, 1)
-        ON CONFLICT (id) DO UPDATE SET ticket = old.ticket + 1;";
+const GUARD: &str = "DECLARE pagewise_part CURSOR WITH HOLD FOR
+    SELECT current_setting('only the manager may commit a global transaction')";
 
 /// Builds a [`PostgresSite`].
 #[derive(Clone, Debug)]
@@ -54,12 +40,30 @@ pub struct PostgresOptions {
 
 /// A PostgreSQL database as a site. Its handle is a [`Client`] that is inside a transaction.
 ///
-/// It adds the tables `pagewise_federation_ticket` and `pagewise_federation_markers`. If the server's
-/// `max_prepared_transactions` is zero it commits last, as SQLite does. Local transactions must run
-/// at `SERIALIZABLE` too. Lost connections are reopened.
+/// It adds the tables `pagewise_federation_site`, `pagewise_federation_ticket` and
+/// `pagewise_federation_markers`. If the server's `max_prepared_transactions` is zero it commits
+/// last, as SQLite does. Local transactions must run at `SERIALIZABLE` too. Lost connections are
+/// reopened.
+///
+/// The client blocks, and panics on a thread that runs async tasks. Use `spawn_blocking` there.
+///
+/// ```no_run
+/// use pagewise::Database;
+/// use pagewise::federation::{ManagerOptions, PostgresSite, SiteHandle};
+///
+/// let shop = SiteHandle::new("shop", PostgresSite::connect("host=localhost user=alice")?);
+/// let manager = ManagerOptions::new().site(&shop).open(&Database::open("journal")?)?;
+/// manager.transaction().writes(&shop).run(|global| {
+///     Ok(global.at(&shop)?.execute("INSERT INTO orders (item) VALUES ($1)", &[&"pears"])?)
+/// })?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct PostgresSite {
     connect: Box<dyn Fn() -> Result<Client, postgres::Error> + Send + Sync>,
     capabilities: Capabilities,
+    identity: String,
+    /// Where its tables are, quoted, since a closure may change the search path.
+    schema: String,
     parts: Arc<Pool<Client>>,
     /// Apart, because all the others may be waiting for the part that this one is to resolve.
     upkeep: Arc<Pool<Client>>,
@@ -69,6 +73,7 @@ pub struct PostgresSite {
 pub struct PostgresPart {
     client: Lease<Client>,
     id: String,
+    schema: String,
     open: bool,
 }
 
@@ -102,6 +107,35 @@ fn literal(text: &str) -> String {
 /// As a timeout setting, in which zero would mean none.
 fn milliseconds(limit: Duration) -> u128 {
     limit.as_millis().clamp(1, i32::MAX as u128)
+}
+
+/// Creates the site's tables if they are missing, and returns their schema and its identity.
+fn set_up(client: &mut Client) -> Result<(String, String), SiteError> {
+    // It touches no table that exists, since a prepared part may hold its lock. The advisory lock
+    // keeps two managers from both creating them.
+    client.batch_execute(&format!(
+        "BEGIN;
+         SET LOCAL synchronous_commit = local;
+         SELECT pg_advisory_xact_lock(hashtext('pagewise_federation'));
+         DO $$ BEGIN
+             IF to_regclass('pagewise_federation_site') IS NULL THEN
+                 CREATE TABLE IF NOT EXISTS pagewise_federation_markers (id text PRIMARY KEY);
+                 CREATE TABLE IF NOT EXISTS pagewise_federation_ticket
+                     (id integer PRIMARY KEY, ticket bigint NOT NULL);
+                 CREATE TABLE IF NOT EXISTS pagewise_federation_site
+                     (id integer PRIMARY KEY, format bigint NOT NULL, identity text NOT NULL);
+                 INSERT INTO pagewise_federation_site VALUES (1, {FORMAT}, {})
+                     ON CONFLICT DO NOTHING;
+             END IF;
+         END $$;
+         COMMIT",
+        literal(&new_identity())
+    ))?;
+    let facts = "SELECT format, relnamespace::regnamespace::text, identity
+                 FROM pagewise_federation_site site JOIN pg_class ON pg_class.oid = site.tableoid";
+    let row = client.query_one(facts, &[])?;
+    check_format(row.try_get(0)?)?;
+    Ok((row.try_get(1)?, row.try_get(2)?))
 }
 
 fn resolve(client: &mut Client, id: &str, commit: bool) -> Result<(), SiteError> {
@@ -143,7 +177,7 @@ impl PostgresOptions {
     ///
     /// Unless `config` sets `connect_timeout` and `tcp_user_timeout`, a server that is silent for
     /// about 10 seconds counts as lost.
-    pub fn connect<T>(&self, config: &Config, tls: T) -> Result<PostgresSite, SiteError>
+    pub fn connect<T>(&self, config: &Config, tls: T) -> Result<PostgresSite>
     where
         T: MakeTlsConnect<Socket> + Clone + Send + Sync + 'static,
         T::TlsConnect: Send,
@@ -151,7 +185,7 @@ impl PostgresOptions {
         <T::TlsConnect as TlsConnect<Socket>>::Future: Send,
     {
         if self.max_connections == 0 {
-            return Err(SiteError::failed("a PostgreSQL site needs at least one connection"));
+            return Err(cannot_connect(SiteError::failed("it needs at least one connection")));
         }
         let mut config = config.clone();
         if config.get_connect_timeout().is_none() {
@@ -164,14 +198,17 @@ impl PostgresOptions {
         let mut site = PostgresSite {
             connect: Box::new(move || config.connect(tls.clone())),
             capabilities: Capabilities::two_phase(),
+            identity: String::new(),
+            schema: String::new(),
             parts: Pool::new(self.max_connections),
             upkeep: Pool::new(1),
         };
-        let slots: i32 = site.upkeep(Instant::now() + SILENCE, |client| {
-            client.batch_execute(SET_UP)?;
+        let found = site.upkeep(Instant::now() + SILENCE, |client| {
             let setting = "SELECT current_setting('max_prepared_transactions')::integer";
-            Ok(client.query_one(setting, &[])?.try_get(0)?)
-        })?;
+            Ok((set_up(client)?, client.query_one(setting, &[])?.try_get(0)?))
+        });
+        let slots: i32;
+        ((site.schema, site.identity), slots) = found.map_err(cannot_connect)?;
         if self.commit_last {
             site.capabilities = Capabilities::commits_last("it is set to `commit_last`");
         } else if slots == 0 {
@@ -193,8 +230,15 @@ impl Default for PostgresOptions {
 impl PostgresSite {
     /// Connects without TLS and with the default [`PostgresOptions`], given a connection string such
     /// as `host=localhost user=alice dbname=bank`.
-    pub fn connect(parameters: &str) -> Result<Self, SiteError> {
-        PostgresOptions::new().connect(&parameters.parse()?, NoTls)
+    pub fn connect(parameters: &str) -> Result<Self> {
+        PostgresOptions::new()
+            .connect(&parameters.parse::<Config>().map_err(cannot_connect)?, NoTls)
+    }
+
+    fn session(&self) -> Result<Client, SiteError> {
+        let mut client = (self.connect)()?;
+        client.batch_execute("SET default_transaction_read_only = on")?;
+        Ok(client)
     }
 
     fn upkeep<T>(
@@ -228,15 +272,23 @@ impl Site for PostgresSite {
         self.capabilities.clone()
     }
 
+    fn identity(&self) -> Result<Option<String>, SiteError> {
+        Ok(Some(self.identity.clone()))
+    }
+
     fn begin(&self, terms: &Terms<'_>) -> Result<PostgresPart, SiteError> {
-        let client =
-            self.parts.lend(Instant::now() + terms.wait_limit(), || Ok((self.connect)()?))?;
-        let mut part = PostgresPart { client, id: terms.id().to_owned(), open: true };
-        let (mode, ticket) = match (terms.writes(), terms.ordered()) {
-            (false, false) => ("READ ONLY", ""),
-            (true, false) => ("READ WRITE", ""),
-            (_, true) => ("READ WRITE", TAKE_TICKET),
-        };
+        let client = self.parts.lend(Instant::now() + terms.wait_limit(), || self.session())?;
+        let (id, schema) = (terms.id().to_owned(), &self.schema);
+        let mut part = PostgresPart { client, id, schema: schema.clone(), open: true };
+        let mode = if terms.writes() || terms.ordered() { "READ WRITE" } else { "READ ONLY" };
+        let ticket = terms.ordered().then(|| {
+            format!(
+                "LOCK TABLE {schema}.pagewise_federation_ticket IN EXCLUSIVE MODE;
+                 INSERT INTO {schema}.pagewise_federation_ticket AS old VALUES (1, 1)
+                     ON CONFLICT (id) DO UPDATE SET ticket = old.ticket + 1;"
+            )
+        });
+        let left = terms.deadline().saturating_duration_since(Instant::now());
         // A reader's ticket means nothing after a crash, so its commit need not wait for the disk.
         let reader = "SET TRANSACTION READ ONLY; SET LOCAL synchronous_commit = off;";
         // The server cuts a longer name with a notice. The transaction's id is within the rest.
@@ -246,9 +298,13 @@ impl Site for PostgresSite {
              SET LOCAL application_name = {name};
              SET LOCAL lock_timeout = {};
              SET LOCAL statement_timeout = {};
-             {ticket} {} SAVEPOINT pagewise_part",
+             SET LOCAL idle_in_transaction_session_timeout = {};
+             {} {} {GUARD}",
             milliseconds(terms.wait_limit()),
-            milliseconds(terms.deadline().saturating_duration_since(Instant::now())),
+            milliseconds(left),
+            // If this host dies, the part's locks go without waiting for TCP to notice.
+            milliseconds(left + SILENCE),
+            ticket.unwrap_or_default(),
             if terms.writes() { "" } else { reader },
         ))?;
         Ok(part)
@@ -299,9 +355,9 @@ impl Site for PostgresSite {
 
 impl PostgresPart {
     /// In a transaction that has failed, `COMMIT` and `PREPARE TRANSACTION` roll back and report
-    /// success. The `RELEASE` before them reports that, and also a transaction that has ended.
+    /// success. The `CLOSE` before them reports that, and also a transaction that has ended.
     fn end(&mut self, statements: &str) -> Result<(), SiteError> {
-        let Err(error) = self.client.batch_execute(&format!("RELEASE pagewise_part; {statements}"))
+        let Err(error) = self.client.batch_execute(&format!("CLOSE pagewise_part; {statements}"))
         else {
             self.open = false;
             return Ok(());
@@ -310,11 +366,8 @@ impl PostgresPart {
             Some(&SqlState::IN_FAILED_SQL_TRANSACTION) => {
                 SiteError::failed("the closure ignored an error that failed its transaction")
             }
-            Some(&SqlState::NO_ACTIVE_SQL_TRANSACTION | &SqlState::S_E_INVALID_SPECIFICATION) => {
-                SiteError::failed(
-                    "the closure ended its PostgreSQL transaction itself; whatever it committed \
-                     that way stays committed",
-                )
+            Some(&SqlState::INVALID_CURSOR_NAME) => {
+                SiteError::failed("the closure ended its PostgreSQL transaction itself")
             }
             // Every slot for a prepared transaction is taken, which passes.
             Some(&SqlState::OUT_OF_MEMORY) => SiteError::new(SiteErrorKind::Conflict, error),
@@ -337,10 +390,11 @@ impl Part for PostgresPart {
     fn commit(&mut self, marker: Option<&str>) -> Result<(), SiteError> {
         let Some(marker) = marker else { return self.end("COMMIT") };
         self.end(&format!(
-            "INSERT INTO pagewise_federation_markers VALUES ({});
+            "INSERT INTO {}.pagewise_federation_markers VALUES ({});
              SELECT set_config('synchronous_commit', 'on', true)
                  WHERE current_setting('synchronous_commit') = 'off';
              COMMIT",
+            self.schema,
             literal(marker)
         ))
     }

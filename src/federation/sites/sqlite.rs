@@ -14,7 +14,9 @@ use std::time::{Duration, Instant};
 use rusqlite::{Connection, ErrorCode};
 
 use super::pool::{Lease, Pool};
-use crate::federation::{Capabilities, Part, Site, SiteError, SiteErrorKind, Terms};
+use super::{FORMAT, check_format, new_identity};
+use crate::federation::error::cannot_connect;
+use crate::federation::{Capabilities, Part, Result, Site, SiteError, SiteErrorKind, Terms};
 
 const READERS: usize = 64;
 const SET_UP_LIMIT: Duration = Duration::from_secs(5);
@@ -23,9 +25,27 @@ const CANNOT_PREPARE: &str = "SQLite has no prepared transactions";
 /// A SQLite database as a site. Its handle is a [`Connection`] that is inside a transaction.
 ///
 /// It cannot prepare, so it commits last, and a transaction can write at only one such site. It
-/// adds the table `pagewise_federation_markers`, and leaves the journal mode as it is.
+/// adds the tables `pagewise_federation_site` and `pagewise_federation_markers`, and leaves the
+/// journal mode as it is.
+///
+/// ```
+/// use pagewise::Database;
+/// use pagewise::federation::{ManagerOptions, SiteHandle, SqliteSite};
+/// # let directory = tempfile::tempdir()?;
+/// # let (path, journal) = (directory.path().join("shop.db"), directory.path().join("journal"));
+///
+/// let shop = SiteHandle::new("shop", SqliteSite::open(path)?);
+/// let manager = ManagerOptions::new().site(&shop).open(&Database::open(journal)?)?;
+/// manager.transaction().writes(&shop).run(|global| {
+///     let sql = global.at(&shop)?;
+///     sql.execute("CREATE TABLE orders (item TEXT)", [])?;
+///     Ok(sql.execute("INSERT INTO orders VALUES (?1)", ["pears"])?)
+/// })?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct SqliteSite {
     connect: Box<dyn Fn() -> rusqlite::Result<Connection> + Send + Sync>,
+    identity: String,
     /// One connection, so that writers queue here in order, and do not poll SQLite's lock.
     writer: Arc<Pool<Session>>,
     readers: Arc<Pool<Session>>,
@@ -58,34 +78,58 @@ impl From<rusqlite::Error> for SiteError {
     }
 }
 
+/// Creates the site's tables if they are missing, and returns its identity.
+fn set_up(connection: &Connection) -> Result<String, SiteError> {
+    if connection.path() == Some("") {
+        return Err(SiteError::failed("a SQLite site must be a file, which connections share"));
+    }
+    connection.busy_timeout(SET_UP_LIMIT)?;
+    let mode: String = connection.query_row("PRAGMA journal_mode", [], |row| row.get(0))?;
+    if matches!(mode.as_str(), "off" | "memory") {
+        let problem = format!("its journal_mode is {mode}, in which SQLite is not atomic");
+        return Err(SiteError::failed(problem));
+    }
+    if !connection.table_exists(None::<&str>, "pagewise_federation_site")? {
+        connection.execute_batch(&format!(
+            "BEGIN IMMEDIATE;
+             CREATE TABLE IF NOT EXISTS pagewise_federation_markers (id TEXT PRIMARY KEY)
+                 WITHOUT ROWID;
+             CREATE TABLE IF NOT EXISTS pagewise_federation_site
+                 (id INTEGER PRIMARY KEY, format INTEGER NOT NULL, identity TEXT NOT NULL);
+             INSERT OR IGNORE INTO pagewise_federation_site VALUES (1, {FORMAT}, '{}');
+             COMMIT",
+            new_identity()
+        ))?;
+    }
+    let facts = "SELECT format, identity FROM pagewise_federation_site";
+    let (format, identity) = connection.query_row(facts, [], |row| row.try_into())?;
+    check_format(format).map(|()| identity)
+}
+
 impl SqliteSite {
     /// Opens the database file at `path`, and creates it if there is none.
-    pub fn open(path: impl AsRef<Path>) -> Result<Self, SiteError> {
-        let path = std::path::absolute(path).map_err(SiteError::failed)?;
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path =
+            std::path::absolute(path).map_err(|error| cannot_connect(SiteError::failed(error)))?;
         Self::open_with(move || Connection::open(&path))
     }
 
     /// Opens each connection with `connect`, which can set pragmas and add functions. The site sets
-    /// the busy timeout, the commit hook, `query_only` and `synchronous` itself.
+    /// the busy timeout, the commit hook, `query_only`, `synchronous` and `fullfsync` itself.
     pub fn open_with(
         connect: impl Fn() -> rusqlite::Result<Connection> + Send + Sync + 'static,
-    ) -> Result<Self, SiteError> {
-        let connection = connect()?;
-        if connection.path().is_none_or(str::is_empty) {
-            return Err(SiteError::failed("a SQLite site must be a file, which connections share"));
-        }
-        connection.busy_timeout(SET_UP_LIMIT)?;
-        connection.execute_batch(
-            "CREATE TABLE IF NOT EXISTS pagewise_federation_markers (id TEXT PRIMARY KEY)
-             WITHOUT ROWID",
-        )?;
-        Ok(Self { connect: Box::new(connect), writer: Pool::new(1), readers: Pool::new(READERS) })
+    ) -> Result<Self> {
+        let identity = set_up(&connect().map_err(cannot_connect)?).map_err(cannot_connect)?;
+        let (writer, readers) = (Pool::new(1), Pool::new(READERS));
+        Ok(Self { connect: Box::new(connect), identity, writer, readers })
     }
 
     fn session(&self) -> Result<Session, SiteError> {
         let (mut connection, may_commit) = ((self.connect)()?, Arc::new(AtomicBool::new(false)));
         // A marker is a decision, so a power cut must not undo it, in any journal mode.
-        connection.execute_batch("PRAGMA synchronous = EXTRA; PRAGMA query_only = 0")?;
+        connection.execute_batch(
+            "PRAGMA synchronous = EXTRA; PRAGMA fullfsync = 1; PRAGMA query_only = 0",
+        )?;
         let allowed = Arc::clone(&may_commit);
         connection.commit_hook(Some(move || !allowed.load(Ordering::Relaxed)))?;
         Ok(Session { connection, may_commit, query_only: false })
@@ -129,6 +173,10 @@ impl Site for SqliteSite {
         Capabilities::commits_last(CANNOT_PREPARE)
     }
 
+    fn identity(&self) -> Result<Option<String>, SiteError> {
+        Ok(Some(self.identity.clone()))
+    }
+
     fn begin(&self, terms: &Terms<'_>) -> Result<SqlitePart, SiteError> {
         let deadline = Instant::now() + terms.wait_limit();
         self.start(terms.writes() || terms.ordered(), terms.writes(), deadline)
@@ -142,9 +190,16 @@ impl Site for SqliteSite {
         error.downcast_ref().map(kind_of)
     }
 
-    // Whoever might still commit holds the write lock.
+    // Whoever might still commit holds the write lock. But a commit that failed or died in its sync
+    // may lie unseen at the end of the WAL, where a later crash would bring it back. A commit of our
+    // own overwrites it, and makes sure that what is seen has been synced.
     fn fence(&self, _: &str, deadline: Instant) -> Result<(), SiteError> {
-        self.start(true, true, deadline).map(drop)
+        let mut part = self.start(true, true, deadline)?;
+        part.session.connection.execute_batch(
+            "INSERT OR IGNORE INTO pagewise_federation_markers VALUES ('fence');
+             DELETE FROM pagewise_federation_markers WHERE id = 'fence'",
+        )?;
+        part.commit(None)
     }
 
     fn prepared(&self, _: &str, _: Instant) -> Result<Vec<String>, SiteError> {
