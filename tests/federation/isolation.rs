@@ -157,3 +157,26 @@ fn nothing_overtakes_a_writer_at_a_pagewise_site_and_readers_share_it() {
         assert_eq!(total.unwrap(), -1);
     }
 }
+
+#[test]
+fn a_stream_of_readers_or_of_writers_does_not_keep_the_ticket_from_the_other_kind() {
+    let bank = Bank::new(&["hot", "cold"]);
+    let manager = bank.manager(Criterion::Serializable);
+    let reader = bank.branches.iter().fold(manager.transaction(), |all, one| one.reads(all));
+    let writer = bank.writing_all(&manager);
+    for (stream, lone) in [(&reader, &writer), (&writer, &reader)] {
+        let done = AtomicBool::new(false);
+        let passed = thread::scope(|threads| {
+            for _ in 0..6 {
+                threads.spawn(|| {
+                    let rounds = (0..1_000_000).take_while(|_| !done.load(Ordering::Relaxed));
+                    rounds.for_each(|_| stream.run(|_| Ok(())).unwrap());
+                });
+            }
+            let passed = (0..10).try_for_each(|_| lone.run(|_| Ok(())));
+            done.store(true, Ordering::Relaxed);
+            passed
+        });
+        assert!(passed.is_ok(), "{passed:?}");
+    }
+}
