@@ -9,9 +9,7 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
-use pagewise::broadcast::{
-    Client, ClientOptions, Protocol, Server, ServerOptions, ServerStatistics,
-};
+use pagewise::broadcast::{Client, ClientOptions, Protocol, ServerOptions, ServerStatistics};
 use pagewise::net::{NetOptions, SharedKey};
 use pagewise::{Database, Table};
 
@@ -48,18 +46,18 @@ fn sending(size: Size) -> Result {
     for (name, net) in
         [("no key", NetOptions::new()), ("keyed", NetOptions::new().key(SharedKey::generate()?))]
     {
-        let client =
-            Client::listen(([127, 0, 0, 1], 0).into(), ClientOptions::new().net(net.clone()))?;
+        let client = ClientOptions::new().net(net.clone()).listen(([127, 0, 0, 1], 0).into())?;
         let options = ServerOptions::new().table(&records).bytes_per_second(u64::MAX).net(net);
-        let (server, start) = (Server::start(&db, client.local_addr(), options)?, Instant::now());
+        let (server, start) = (options.start(&db, client.local_addr())?, Instant::now());
         thread::sleep(3 * size.time);
-        server.stop();
         let (sent, seconds) = (server.statistics(), start.elapsed().as_secs_f64());
+        let heard = client.statistics().datagrams;
+        server.stop();
         println!(
             "  {name:6}  {:9.0} records/s  {:6.1} MB/s  {:5.1}% heard",
             sent.rows as f64 / seconds,
             sent.bytes as f64 / seconds / 1e6,
-            100.0 * client.statistics().datagrams as f64 / sent.datagrams as f64,
+            100.0 * heard as f64 / sent.datagrams as f64,
         );
     }
     Ok(())
@@ -104,8 +102,7 @@ fn committing(size: Size) -> Result {
             let mut server = None;
             if let Some((protocol, rate)) = *case {
                 let options = ServerOptions::new().table(&records).protocol(protocol);
-                server =
-                    Some(Server::start(&db, sink.local_addr()?, options.bytes_per_second(rate))?);
+                server = Some(options.bytes_per_second(rate).start(&db, sink.local_addr()?)?);
             }
             commit_steadily(&db, &records, Size { time: 2 * size.time, ..size }, times)?;
             *sent = server.map(|server| server.statistics()).unwrap_or_default();
@@ -133,7 +130,7 @@ fn committing(size: Size) -> Result {
 /// The server of [`audience`], in a process of its own so that its memory can be told apart.
 fn serve(air: SocketAddr) -> Result {
     let (db, records) = load(1000)?;
-    let server = Server::start(&db, air, ServerOptions::new().writable_table(&records))?;
+    let server = ServerOptions::new().writable_table(&records).start(&db, air)?;
     let start = Instant::now();
     std::io::stdin().read_to_end(&mut Vec::new())?;
     let (sent, seconds) = (server.statistics(), start.elapsed().as_secs_f64());
@@ -151,7 +148,7 @@ fn serve(air: SocketAddr) -> Result {
 fn audience(size: Size) -> Result {
     println!("Serving 1000 records at 1 MB/s to listeners that read without pause");
     for count in [1, size.listeners] {
-        let listen = |address| Client::listen(address, ClientOptions::new());
+        let listen = |address| Client::listen(address);
         let mut clients = vec![listen(([127, 255, 255, 255], 0).into())?];
         let air = clients[0].local_addr();
         for _ in 1..count {

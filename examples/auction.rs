@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
 use pagewise::Database;
-use pagewise::broadcast::{Client, ClientOptions, Result, Server, ServerOptions};
+use pagewise::broadcast::{Client, ClientOptions, Result, ServerOptions};
 
 const LOTS: u32 = 8;
 const BIDDERS: u32 = 4;
@@ -21,7 +21,7 @@ type Lot = (u64, u32);
 
 /// Raises lots in turn, and returns the lot and the price of each bid.
 fn bid(air: SocketAddr, uplink: SocketAddr, bidder: u32, count: u32) -> Result<Vec<(u32, u64)>> {
-    let client = Client::listen(air, ClientOptions::new().uplink(uplink))?;
+    let client = ClientOptions::new().uplink(uplink).listen(air)?;
     let lots = client.table::<u32, Lot>("lots")?;
     let bids = client.table::<(u32, u64), u32>("bids")?;
     let raise = |lot| {
@@ -37,7 +37,7 @@ fn bid(air: SocketAddr, uplink: SocketAddr, bidder: u32, count: u32) -> Result<V
 
 /// Checks that each lot agrees with its list of bids, and returns how often it looked.
 fn watch(air: SocketAddr, options: ClientOptions, closed: &AtomicBool) -> Result<u32> {
-    let client = Client::listen(air, options)?;
+    let client = options.listen(air)?;
     let lots = client.table::<u32, Lot>("lots")?;
     let bids = client.table::<(u32, u64), u32>("bids")?;
     let mut looks = 0;
@@ -59,10 +59,10 @@ fn auction(bids_each: u32) -> Result<()> {
     let bids = db.table::<(u32, u64), u32>("bids")?;
 
     // Listening on port 0 finds a free one, which the others then share.
-    let first = Client::listen(([127, 255, 255, 255], 0).into(), ClientOptions::new())?;
+    let first = Client::listen(([127, 255, 255, 255], 0).into())?;
     let air = first.local_addr();
     let options = ServerOptions::new().writable_table(&lots).writable_table(&bids);
-    let server = Server::start(&db, air, options.bytes_per_second(5_000_000))?;
+    let server = options.bytes_per_second(5_000_000).start(&db, air)?;
     let uplink = server.local_addr().expect("the tables are writable");
 
     let closed = &AtomicBool::new(false);

@@ -9,7 +9,9 @@ use super::span::{Channel, Span};
 use super::uplink::Ruling;
 use crate::net::{DatagramSeal, wire};
 
-const MAGIC: [u8; 4] = *b"PWB\x01";
+/// With the version byte after it and the seal, this is the same in every version.
+const MAGIC: [u8; 3] = *b"PWB";
+pub(super) const VERSION: u8 = 1;
 /// An MTU of 1,280 bytes, less the IPv6 and UDP headers.
 pub(super) const DATAGRAM_BYTES: usize = 1280 - 40 - 8;
 const HEADER_BYTES: usize = 49;
@@ -46,7 +48,7 @@ impl Header {
     pub(super) fn encode(&self, index: u32, out: &mut Vec<u8>) {
         let Position { run, interval, newest } = self.position;
         out.extend_from_slice(&MAGIC);
-        out.push(self.kind as u8);
+        out.extend_from_slice(&[VERSION, self.kind as u8]);
         for word in [run, interval, newest, self.clock] {
             out.extend_from_slice(&word.to_le_bytes());
         }
@@ -55,10 +57,15 @@ impl Header {
         }
     }
 
+    /// The version of the format that a datagram says it has.
+    pub(super) fn version(datagram: &[u8]) -> Option<u8> {
+        datagram.strip_prefix(&MAGIC)?.first().copied()
+    }
+
     /// The header, the fragment's index and its bytes.
     pub(super) fn decode(datagram: &[u8]) -> Option<(Self, u32, &[u8])> {
         let mut input = Input(datagram.strip_prefix(&MAGIC)?);
-        let [kind] = input.array()?;
+        let [VERSION, kind] = input.array()? else { return None };
         let kind = *[Kind::Page, Kind::Control, Kind::Catalog].get(usize::from(kind))?;
         let mut long = || input.array().map(u64::from_le_bytes);
         let (position, clock) =

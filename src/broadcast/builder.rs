@@ -3,11 +3,29 @@
 use std::time::Instant;
 
 use super::attempt::{Attempt, Progress};
-use super::error::details;
-use super::uplink::Verdict;
-use super::{Client, Error, Protocol, ReadTransaction, Result, Submit, Transaction, UpdateId};
+use super::{Client, Error, Protocol, ReadTransaction, Result, Submit, Transaction};
 
 /// Starts transactions with settings of their own. Made by [`Client::transaction`].
+///
+/// ```
+/// use std::time::{Duration, Instant};
+/// use pagewise::broadcast::{Client, Error, Outcome, Result, Table};
+///
+/// /// Returns whether the bid was placed within two seconds.
+/// fn bid(client: &Client, bids: &Table<String, u64>) -> Result<bool> {
+///     let soon = client.transaction().deadline(Instant::now() + Duration::from_secs(2));
+///     match soon.write(|tx| tx.insert(bids, "vase", tx.get(bids, "vase")?.unwrap_or(0) + 5)) {
+///         Ok(()) => Ok(true),
+///         Err(Error::DeadlineExceeded(_)) => Ok(false),
+///         Err(unknown @ Error::OutcomeUnknown { id, .. }) => match client.outcome(id)? {
+///             Outcome::Committed => Ok(true),
+///             Outcome::NotApplied => Ok(false),
+///             _ => Err(unknown),
+///         },
+///         Err(other) => Err(other),
+///     }
+/// }
+/// ```
 #[derive(Clone, Copy, Debug)]
 #[must_use]
 pub struct TransactionBuilder<'c> {
@@ -52,7 +70,7 @@ impl<'c> TransactionBuilder<'c> {
         self.try_write(work)
     }
 
-    /// Like [`read`](Self::read), with the caller's own error type.
+    /// See [`Client::try_read`].
     pub fn try_read<T, E: From<Error>>(
         &self,
         mut work: impl FnMut(&ReadTransaction<'_>) -> Result<T, E>,
@@ -60,7 +78,7 @@ impl<'c> TransactionBuilder<'c> {
         self.run(self.protocol, |tx| work(tx))
     }
 
-    /// Like [`write`](Self::write), with the caller's own error type. An `Err` sends nothing.
+    /// See [`Client::try_write`].
     pub fn try_write<T, E: From<Error>>(
         &self,
         work: impl FnMut(&Transaction<'_>) -> Result<T, E>,
@@ -77,7 +95,7 @@ impl<'c> TransactionBuilder<'c> {
         let tuner = &self.client.shared.tuner;
         let mut aborts = 0_u64;
         while Instant::now() < deadline {
-            let tx = Transaction(ReadTransaction::begin(self.client, protocol, deadline)?);
+            let tx = Transaction(ReadTransaction::begin(self.client, protocol, deadline, aborts)?);
             let output = work(&tx);
             // The closure may have wrapped or swallowed the abort, so its result does not tell.
             if tx.with_attempt(|attempt| attempt.progress()) != Progress::Aborted {
@@ -94,16 +112,20 @@ impl<'c> TransactionBuilder<'c> {
             tuner.lock().statistics.aborts += 1;
             aborts += 1;
         }
-        Err(Error::late(format_args!("before a commit, with {aborts} runs aborted")).into())
+        Err(self.client.late(aborts).into())
     }
 
     fn commit(&self, tx: &Transaction<'_>, deadline: Instant) -> Result<()> {
         if Instant::now() >= deadline {
-            return Err(Error::late("while the transaction ran"));
+            let aborts = tx.aborts;
+            return Err(Error::late(format_args!(
+                "while the transaction ran, after {aborts} aborted runs"
+            )));
         }
         if !tx.when_ready(Attempt::has_written)? {
             return Ok(());
         }
+        let courier = self.client.courier()?;
         if self.submit == Submit::Wait {
             tx.with_attempt(Attempt::await_control);
             tx.when_ready(|_| ())?;
@@ -111,12 +133,6 @@ impl<'c> TransactionBuilder<'c> {
         let shared = &self.client.shared;
         let request = shared.tuner.lock().submit(tx.id, shared.micros(deadline));
         let request = request.ok_or(Error::Aborted)?;
-        match self.client.deliver(&request, deadline)? {
-            Verdict::Committed => Ok(()),
-            Verdict::Stale => Err(Error::Aborted),
-            Verdict::Late => Err(Error::late("before the server could apply the update")),
-            Verdict::Refused(reason) => Err(Error::Refused(details(reason))),
-            Verdict::Forgotten => Err(Error::OutcomeUnknown(UpdateId(request.id))),
-        }
+        courier.submit(shared, &request, deadline)
     }
 }

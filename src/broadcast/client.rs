@@ -1,47 +1,32 @@
-//! The thread and sockets around a [`Tuner`].
+//! The handle with which an application listens.
 
 use std::fmt;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
-
-use super::air::{Catalog, DATAGRAM_BYTES, Label};
+use super::air::{Catalog, Label};
+use super::courier::Courier;
+use super::reception::Reception;
 use super::tuner::Tuner;
-use super::uplink::{Reply, Request, SERVICE, Verdict};
 use super::{
     ClientOptions, ClientStatistics, Error, ReadTransaction, Result, Table, Transaction,
     TransactionBuilder, UpdateId, socket,
 };
-use crate::net::{self, DatagramSeal, Link, wire};
+use crate::net::{self, DatagramSeal};
 use crate::{Key, TableInfo, Value};
-
-/// The pause before a request is sent again doubles, from the first to the second.
-const PAUSES: (Duration, Duration) = (Duration::from_millis(5), Duration::from_millis(500));
-/// How long the first sending waits for a reply. Each one that times out doubles it.
-const FIRST_PATIENCE: Duration = Duration::from_secs(1);
-const IDLE_LINKS: usize = 8;
 
 /// Listens to a broadcast, and runs transactions on what it hears.
 ///
 /// Threads can share one, and their transactions run at the same time. It sends nothing until a
 /// transaction writes. See the [module](super) for an example.
 pub struct Client {
-    pub(super) shared: Arc<Shared>,
+    pub(super) shared: Arc<Reception>,
     pub(super) options: ClientOptions,
     address: SocketAddr,
-    links: Mutex<Vec<Link>>,
+    courier: Option<Courier>,
     thread: Option<JoinHandle<()>>,
-}
-
-pub(super) struct Shared {
-    pub(super) tuner: Mutex<Tuner>,
-    news: Condvar,
-    started: Instant,
-    stopping: AtomicBool,
 }
 
 /// What became of an update. See [`Client::outcome`].
@@ -57,68 +42,37 @@ pub enum Outcome {
     Forgotten,
 }
 
-impl Shared {
-    pub(super) fn micros(&self, time: Instant) -> u64 {
-        time.duration_since(self.started).as_micros().try_into().unwrap_or(u64::MAX)
-    }
-
-    /// Waits until `look` finds something, or else until the deadline.
-    pub(super) fn wait<T>(
-        &self,
-        deadline: Instant,
-        mut look: impl FnMut(&mut Tuner) -> Option<T>,
-    ) -> Option<T> {
-        let mut tuner = self.tuner.lock();
-        loop {
-            let found = look(&mut tuner);
-            if found.is_some() || Instant::now() >= deadline {
-                return found;
-            }
-            self.news.wait_until(&mut tuner, deadline);
-        }
-    }
-
-    fn listen(&self, socket: &UdpSocket, seal: &DatagramSeal) {
-        // One byte more, so that a datagram that is too long fails its seal.
-        let mut buffer = [0; DATAGRAM_BYTES + 1];
-        while !self.stopping.load(Relaxed) {
-            let Ok(length) = socket.recv(&mut buffer) else {
-                // Usually the timeout, but an error that lasts must not make this spin.
-                thread::sleep(Duration::from_millis(1));
-                continue;
-            };
-            let (datagram, now) = (seal.open(&buffer[..length]), self.micros(Instant::now()));
-            if self.tuner.lock().receive(datagram.unwrap_or_default(), now) {
-                self.news.notify_all();
-            }
-        }
-    }
-}
-
-impl Client {
+impl ClientOptions {
     /// Starts listening on the address that the server sends to. It need not be sending yet.
     ///
     /// # Errors
     ///
     /// [`Error::Net`] if the address cannot be used, or is not loopback and there is no key.
-    pub fn listen(address: SocketAddr, options: ClientOptions) -> Result<Self> {
+    pub fn listen(&self, address: SocketAddr) -> Result<Client> {
+        Client::start(address, self.clone())
+    }
+}
+
+impl Client {
+    /// [Listens](ClientOptions::listen) with the default settings, with which it can only read.
+    pub fn listen(address: SocketAddr) -> Result<Self> {
+        ClientOptions::new().listen(address)
+    }
+
+    fn start(address: SocketAddr, options: ClientOptions) -> Result<Self> {
         options.net.permit(address)?;
         options.uplink.map(|uplink| options.net.permit(uplink)).transpose()?;
         let failed = |error| net::Error::io(format_args!("cannot listen on {address}"), error);
         let socket = socket::receiver(address, &options).map_err(failed)?;
         let address = socket.local_addr().map_err(failed)?;
-        let shared = Arc::new(Shared {
-            tuner: Mutex::new(Tuner::new(&options, net::random_id()?)),
-            news: Condvar::new(),
-            started: Instant::now(),
-            stopping: AtomicBool::new(false),
-        });
+        let shared = Arc::new(Reception::new(Tuner::new(&options, net::random_id()?)));
         let (theirs, seal) = (Arc::clone(&shared), DatagramSeal::new(&options.net));
         let thread = thread::Builder::new()
             .name("pagewise-listen".into())
             .spawn(move || theirs.listen(&socket, &seal))
             .map_err(failed)?;
-        Ok(Self { shared, options, address, links: Mutex::default(), thread: Some(thread) })
+        let courier = options.uplink.map(|uplink| Courier::new(uplink, &options.net));
+        Ok(Self { shared, options, address, courier, thread: Some(thread) })
     }
 
     /// The address that it listens on, with the port that was picked if it was given as 0.
@@ -130,21 +84,25 @@ impl Client {
         Instant::now() + self.options.timeout
     }
 
-    /// Says why nothing could be read in time.
-    pub(super) fn late(&self) -> Error {
-        let (address, heard) = (self.address, self.statistics());
-        match heard.datagrams {
-            0 => Error::late(format_args!("with nothing heard on {address}")),
-            all if all == heard.rejected => Error::late(format_args!(
-                "with all that was heard on {address} rejected; has the server the same key?"
-            )),
-            _ => Error::late(format_args!("while waiting for the broadcast on {address}")),
+    /// Says why the deadline has passed, after this many runs of a closure were aborted.
+    pub(super) fn late(&self, aborts: u64) -> Error {
+        let now = self.shared.micros(Instant::now());
+        let mut causes = self.shared.tuner.lock().troubles(now);
+        if aborts > 0 {
+            causes.push(format!("{aborts} of the transaction's runs aborted, as rows changed or the server restarted"));
         }
+        let causes: String = causes.iter().flat_map(|cause| ["; ", cause]).collect();
+        Error::late(format_args!("while waiting for the broadcast on {}{causes}", self.address))
+    }
+
+    pub(super) fn courier(&self) -> Result<&Courier> {
+        let missing = "this client has no uplink; set `ClientOptions::uplink`";
+        self.courier.as_ref().ok_or_else(|| Error::invalid(missing))
     }
 
     fn catalog(&self) -> Result<Arc<Catalog>> {
         let catalog = self.shared.wait(self.default_deadline(), |tuner| tuner.catalog().cloned());
-        catalog.ok_or_else(|| self.late())
+        catalog.ok_or_else(|| self.late(0))
     }
 
     /// The tables on the air. It waits until the server has listed them, which it does about ten
@@ -189,7 +147,23 @@ impl Client {
         self.transaction().write(work)
     }
 
-    /// Starts transactions with a deadline, an error type or other settings of their own.
+    /// Like [`read`](Self::read), with the caller's own error type.
+    pub fn try_read<T, E: From<Error>>(
+        &self,
+        work: impl FnMut(&ReadTransaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.transaction().try_read(work)
+    }
+
+    /// Like [`write`](Self::write), with the caller's own error type. An `Err` sends nothing.
+    pub fn try_write<T, E: From<Error>>(
+        &self,
+        work: impl FnMut(&Transaction<'_>) -> Result<T, E>,
+    ) -> Result<T, E> {
+        self.transaction().try_write(work)
+    }
+
+    /// Starts transactions with a deadline or other settings of their own.
     pub fn transaction(&self) -> TransactionBuilder<'_> {
         TransactionBuilder::new(self)
     }
@@ -199,15 +173,10 @@ impl Client {
     ///
     /// # Errors
     ///
-    /// An error says only that the server did not answer. The outcome is still unknown.
+    /// [`Error::OutcomeUnknown`] again if the server gives no answer, and [`Error::Invalid`] if
+    /// this client has no uplink.
     pub fn outcome(&self, id: UpdateId) -> Result<Outcome> {
-        self.shared.tuner.lock().await_verdict(id.0);
-        let request = Request { id: id.0, deadline: u64::MAX, update: None };
-        Ok(match self.deliver(&request, self.default_deadline())? {
-            Verdict::Committed => Outcome::Committed,
-            Verdict::Forgotten => Outcome::Forgotten,
-            Verdict::Stale | Verdict::Late | Verdict::Refused(_) => Outcome::NotApplied,
-        })
+        self.courier()?.ask(&self.shared, id.0, self.default_deadline())
     }
 
     /// What it has heard and done so far.
@@ -215,63 +184,11 @@ impl Client {
         let tuner = self.shared.tuner.lock();
         ClientStatistics { cache_bytes: tuner.cache_bytes() as u64, ..tuner.statistics }
     }
-
-    /// Sends a request, again and again, until its verdict comes by the uplink or by air.
-    pub(super) fn deliver(&self, request: &Request, deadline: Instant) -> Result<Verdict> {
-        let verdict = self.send_until_ruled(request, deadline);
-        self.shared.tuner.lock().forget(request.id);
-        verdict
-    }
-
-    fn send_until_ruled(&self, request: &Request, deadline: Instant) -> Result<Verdict> {
-        let uplink = self.options.uplink.ok_or_else(|| {
-            Error::invalid("this client has no uplink; set `ClientOptions::uplink` to write")
-        })?;
-        let idle = self.links.lock().pop();
-        let mut link = idle.unwrap_or_else(|| Link::new(uplink, SERVICE, &self.options.net));
-        let (bytes, mut may_have_arrived) = (wire::encode(request), false);
-        let (mut pause, mut patience) = (PAUSES.0, FIRST_PATIENCE);
-        loop {
-            let mut failure = None;
-            match link.call(&bytes, deadline.min(Instant::now() + patience)) {
-                Ok(reply) => {
-                    may_have_arrived = true;
-                    match wire::decode::<Reply>(&reply) {
-                        Ok(Ok(ruling)) => self.shared.tuner.lock().hear_ruling(ruling),
-                        Ok(Err(reason)) => tracing::warn!(?reason, "the server cannot decide"),
-                        Err(error) => failure = Some(error),
-                    }
-                }
-                Err(error) => {
-                    may_have_arrived |= error.may_have_arrived();
-                    patience *= if error.kind() == net::ErrorKind::TimedOut { 2 } else { 1 };
-                    failure = Some(error);
-                }
-            }
-            let until = deadline.min(Instant::now() + pause);
-            if let Some(verdict) = self.shared.wait(until, |tuner| tuner.verdict(request.id)) {
-                let mut links = self.links.lock();
-                links.truncate(IDLE_LINKS - 1);
-                links.push(link);
-                return Ok(verdict);
-            }
-            pause = PAUSES.1.min(2 * pause);
-            if until == deadline || failure.as_ref().is_some_and(|error| !error.is_transient()) {
-                return Err(match failure.filter(|_| !may_have_arrived) {
-                    Some(error) if error.is_transient() => {
-                        Error::late(format_args!("before the server was reached: {error}"))
-                    }
-                    Some(error) => error.into(),
-                    None => Error::OutcomeUnknown(UpdateId(request.id)),
-                });
-            }
-        }
-    }
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
-        self.shared.stopping.store(true, Relaxed);
+        self.shared.stop();
         self.thread.take().map(JoinHandle::join);
     }
 }

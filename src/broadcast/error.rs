@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use super::UpdateId;
+use super::uplink::{Id, UpdateId};
 use crate::{Details, net};
 
 /// The result of anything in this module that can fail.
@@ -13,7 +13,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The server's database failed.
+    /// The server's database failed, or a key is too long for any database.
     #[error(transparent)]
     Database(#[from] crate::Error),
     /// A socket, the uplink or a key failed.
@@ -27,15 +27,22 @@ pub enum Error {
     DeadlineExceeded(Details),
     /// The update was sent but no verdict was heard. It was applied once or not at all, and
     /// [`Client::outcome`](super::Client::outcome) tells which.
-    #[error("update {0} may or may not have been applied; ask the server for its outcome")]
-    OutcomeUnknown(UpdateId),
+    #[error("update {id} may or may not have been applied: {cause}")]
+    #[non_exhaustive]
+    OutcomeUnknown {
+        /// What to ask about.
+        id: UpdateId,
+        /// Why there is no verdict.
+        cause: Details,
+    },
     /// No table of this name is on the air.
     #[error("{0}")]
     NoSuchTable(Details),
     /// The table has other key or value types.
     #[error("{0}")]
     WrongType(Details),
-    /// The update is not allowed: the table is not writable, say, or a unique index forbids it.
+    /// The server would not or could not apply the update: the table is not writable, say, a unique
+    /// index forbids it, or the database is at its memory limit.
     #[error("{0}")]
     Refused(Details),
     /// A value could not be encoded, or what was heard could not be decoded.
@@ -53,6 +60,10 @@ pub(super) fn details(message: impl Display) -> Details {
 impl Error {
     pub(super) fn invalid(message: impl Display) -> Self {
         Self::Invalid(details(message))
+    }
+
+    pub(super) fn unknown(id: Id, cause: impl Display) -> Self {
+        Self::OutcomeUnknown { id: UpdateId(id), cause: details(cause) }
     }
 
     pub(super) fn late(when: impl Display) -> Self {

@@ -5,12 +5,12 @@
 //! run the transaction again. Old verdicts are removed in the transaction that raises a *floor*,
 //! and no update from below the floor is ever applied.
 
-use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
+use super::error::details;
 use super::options::Offer;
 use super::uplink::{Digest, Id, Part, Request, Ruling, Verdict};
 use super::{Error, Result, ServerOptions};
@@ -31,11 +31,12 @@ type Verdicts = Table<(u64, u128), Vec<u8>>;
 pub(super) fn begin_run(database: &Database, time_of_day: u64) -> Result<u64> {
     let stored = || -> Result<u64> {
         let state = database.table::<String, u64>(STATE)?;
+        if database.snapshot().get(&state, "format")?.is_some_and(|format| format != FORMAT) {
+            let message = format_args!("table {STATE:?} is from a newer release; upgrade pagewise");
+            return Err(crate::Error::NewerFormat(details(message)).into());
+        }
         let verdicts: Verdicts = database.table(VERDICTS)?;
         database.try_write(|tx| {
-            if tx.get(&state, "format")?.is_some_and(|format| format != FORMAT) {
-                return Err(Error::invalid(format_args!("{STATE:?} is from a newer release")));
-            }
             let judged = tx.range(&verdicts, ..).next_back().transpose()?.map(|row| row.0.0);
             let latest = tx.get(&state, "run")?.max(tx.get(&state, "floor")?).max(judged);
             let run = time_of_day.max(latest.map_or(0, |latest| latest.saturating_add(1)));
@@ -76,7 +77,7 @@ impl Judge {
     }
 
     /// `deadline` is the request's as an instant, for the engine to enforce as it commits. After an
-    /// error there may or may not be a verdict, and the client should ask again.
+    /// error this call has changed nothing, unless it is the engine's `OutcomeUnknown`.
     pub(super) fn rule(
         &self,
         request: &Request,
@@ -89,7 +90,10 @@ impl Judge {
             // Its verdict would one day lift the floor above updates that are yet to be made.
             return Err(Error::invalid("the update's id is ahead of the server's clock"));
         }
-        self.prune()?;
+        // A database that takes no more rows can still tell the verdicts that it has.
+        if let Err(error) = self.prune() {
+            tracing::warn!(%error, "cannot remove old verdicts");
+        }
         let verdict = match request.update.as_ref().filter(|_| clock < request.deadline) {
             None => Verdict::Late,
             Some(parts) => match self.record(id, deadline, |tx| self.apply(tx, parts)) {
@@ -199,25 +203,4 @@ impl Judge {
 
 fn refusal(reason: impl ToString) -> Verdict {
     Verdict::Refused(reason.to_string().chars().take(REASON_CHARS).collect())
-}
-
-/// Submissions that wait for their turn: earliest deadline first, and then first come.
-pub(super) struct Docket<T> {
-    waiting: BTreeMap<(u64, u64), T>,
-    arrivals: u64,
-}
-
-impl<T> Docket<T> {
-    pub(super) fn new() -> Self {
-        Self { waiting: BTreeMap::new(), arrivals: 0 }
-    }
-
-    pub(super) fn push(&mut self, deadline: u64, submission: T) {
-        self.arrivals += 1;
-        self.waiting.insert((deadline, self.arrivals), submission);
-    }
-
-    pub(super) fn pop(&mut self) -> Option<T> {
-        self.waiting.pop_first().map(|(_, submission)| submission)
-    }
 }

@@ -6,21 +6,21 @@
 //!
 //! ```
 //! use pagewise::Database;
-//! use pagewise::broadcast::{Client, ClientOptions, Server, ServerOptions};
+//! use pagewise::broadcast::{ClientOptions, ServerOptions};
 //!
 //! let db = Database::in_memory();
 //! let bids = db.table::<String, u64>("bids")?;
 //! db.write(|tx| tx.insert(&bids, "vase", 100))?;
 //!
-//! # let reserved = Client::listen("127.255.255.255:0".parse()?, ClientOptions::new())?;
+//! # let reserved = pagewise::broadcast::Client::listen("127.255.255.255:0".parse()?)?;
 //! let air = "127.255.255.255:7400".parse()?;
 //! # let _: std::net::SocketAddr = air;
 //! # let air = reserved.local_addr();
-//! let server = Server::start(&db, air, ServerOptions::new().writable_table(&bids))?;
+//! let server = ServerOptions::new().writable_table(&bids).start(&db, air)?;
 //! let uplink = server.local_addr().expect("a table is writable");
 //!
 //! // Usually in another process.
-//! let client = Client::listen(air, ClientOptions::new().uplink(uplink))?;
+//! let client = ClientOptions::new().uplink(uplink).listen(air)?;
 //! let bids = client.table::<String, u64>("bids")?;
 //! client.write(|tx| tx.insert(&bids, "vase", tx.get(&bids, "vase")?.unwrap_or(0) + 5))?;
 //! assert_eq!(client.read(|tx| tx.get(&bids, "vase"))?, Some(105));
@@ -31,8 +31,8 @@
 //! *control table* that lists the keys written since the snapshot before. From these a client
 //! works out whether the rows that it has read belong to one state.
 
-// Server ── Station ─▶ air: pages, control tables ─▶ Tuner ── Attempt, Cache ── Client
-//       └── Judge ◀─── uplink: reads and writes ◀────┘
+// Server ┬ Station ─────────▶ air: pages, control tables ─▶ Reception ── Tuner ┬ Client
+//        └ Judge ── Court ◀── uplink: reads and writes ◀─── Courier ───────────┘
 // Station, Judge and Tuner touch no socket and read no clock. Tests and the simulator run them too.
 
 mod air;
@@ -40,6 +40,8 @@ mod attempt;
 mod builder;
 mod cache;
 mod client;
+mod courier;
+mod court;
 mod error;
 mod fragments;
 #[cfg(any(test, fuzzing))]
@@ -47,6 +49,7 @@ mod fuzz;
 mod judge;
 mod options;
 mod program;
+mod reception;
 mod server;
 pub mod simulation;
 mod socket;

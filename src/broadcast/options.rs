@@ -68,6 +68,18 @@ impl Offer {
 }
 
 /// What a [`Server`](super::Server) sends, and how.
+///
+/// ```
+/// use pagewise::broadcast::ServerOptions;
+///
+/// let db = pagewise::Database::in_memory();
+/// let quotes = db.table::<String, u64>("quotes")?;
+/// # let reserved = pagewise::broadcast::Client::listen("127.255.255.255:0".parse()?)?;
+/// # let air = reserved.local_addr();
+/// let server = ServerOptions::new().table(&quotes).bytes_per_second(50_000).start(&db, air)?;
+/// # server.stop();
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ServerOptions {
@@ -209,6 +221,14 @@ impl Default for ServerOptions {
 }
 
 /// How a [`Client`](super::Client) listens, and the defaults of its transactions.
+///
+/// ```
+/// use pagewise::broadcast::ClientOptions;
+///
+/// # let air = "127.255.255.255:0".parse()?;
+/// let client = ClientOptions::new().cache_bytes(1 << 20).listen(air)?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct ClientOptions {

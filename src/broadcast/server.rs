@@ -9,70 +9,79 @@ use std::{fmt, io};
 
 use parking_lot::Mutex;
 
-use super::judge::{Docket, Judge, begin_run};
+use super::court::Court;
+use super::judge::{Judge, begin_run};
 use super::station::Station;
-use super::uplink::{Reply, Request, Ruling, SERVICE};
+use super::uplink::{Ruling, SERVICE};
 use super::{Error, Result, ServerOptions, ServerStatistics, socket};
 use crate::Database;
-use crate::net::{self, DatagramSeal, Listener, wire};
+use crate::net::{self, DatagramSeal, Listener};
 
 /// Keeps a small broadcast from taking snapshots as fast as it can.
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(1);
 /// How far the sender may run ahead of its rate, and how much lost time it may make up for.
 const BURST: Duration = Duration::from_micros(500);
 const CATCH_UP: Duration = Duration::from_millis(5);
-/// Several updates are decided at once, so that they can share a sync.
-const JUDGES: usize = 8;
-/// Further verdicts in one interval reach their clients by the uplink alone.
-const RULINGS_PER_CONTROL: usize = 1024;
 
 /// Sends tables of a live database, over and over, and takes clients' updates to them.
 ///
-/// It keeps the database open, and stops when dropped. See the [module](super) for an example.
+/// It is made by [`ServerOptions::start`], keeps the database open, and stops when dropped. See the
+/// [module](super) for an example.
+#[must_use = "a server stops when it is dropped"]
 pub struct Server {
     shared: Arc<Shared>,
     listener: Option<Listener>,
     /// Dropping the sender tells the thread to stop.
-    thread: Mutex<Option<(Sender<()>, JoinHandle<()>)>>,
+    thread: Option<(Sender<()>, JoinHandle<()>)>,
 }
 
-struct Shared {
-    run: u64,
-    started: Instant,
-    rulings: Mutex<Vec<Ruling>>,
-    statistics: Mutex<ServerStatistics>,
+pub(super) struct Shared {
+    pub(super) run: u64,
+    pub(super) started: Instant,
+    /// For the next control table.
+    pub(super) rulings: Mutex<Vec<Ruling>>,
+    pub(super) statistics: Mutex<ServerStatistics>,
     failure: Mutex<Option<Error>>,
 }
 
 impl Shared {
-    fn clock(&self, now: Instant) -> u64 {
+    pub(super) fn clock(&self, now: Instant) -> u64 {
         self.run.saturating_add(now.duration_since(self.started).as_micros() as u64)
     }
 }
 
-impl Server {
-    /// Starts sending to a unicast, broadcast or multicast address. Clients on this host alone can
-    /// share a port of 127.255.255.255.
+impl ServerOptions {
+    /// Starts sending to a unicast, broadcast or multicast address. On Linux, clients on this host
+    /// alone can share a port of 127.255.255.255.
+    ///
+    /// Unless the database is read-only, this creates the tables `pagewise.broadcast.state` and
+    /// `pagewise.broadcast.verdicts` in it.
     ///
     /// # Errors
     ///
     /// [`Error::Invalid`] if there is no table or the program is unsound, and [`Error::Net`] if an
     /// address cannot be used, or is not loopback and there is no key.
-    pub fn start(
+    pub fn start(&self, database: &Database, destination: SocketAddr) -> Result<Server> {
+        Server::start(database, destination, self)
+    }
+}
+
+impl Server {
+    fn start(
         database: &Database,
         destination: SocketAddr,
-        options: ServerOptions,
+        options: &ServerOptions,
     ) -> Result<Self> {
         options.net.permit(destination)?;
         if destination.port() == 0 {
             return Err(Error::invalid("a broadcast cannot be sent to port 0"));
         }
-        let socket = socket::sender(destination, &options)
+        let socket = socket::sender(destination, options)
             .map_err(|error| net::Error::io(format_args!("cannot send to {destination}"), error))?;
         let time_of_day = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let started = Instant::now();
         let run = begin_run(database, time_of_day)?;
-        let station = Station::new(database, &options, run)?;
+        let station = Station::new(database, options, run)?;
         let shared = Arc::new(Shared {
             run,
             started,
@@ -82,11 +91,7 @@ impl Server {
         });
         let mut listener = None;
         if options.tables.iter().any(|offer| offer.check.is_some()) {
-            let court = Court {
-                judge: Judge::new(database, &options, run)?,
-                shared: Arc::clone(&shared),
-                turns: Mutex::new((JUDGES, Docket::new())),
-            };
+            let court = Court::new(Judge::new(database, options, run)?, Arc::clone(&shared));
             let answer = move |request: &[u8]| court.answer(request);
             listener = Some(Listener::start(options.uplink, SERVICE, &options.net, answer)?);
         }
@@ -103,7 +108,7 @@ impl Server {
             .name("pagewise-broadcast".into())
             .spawn(move || transmitter.run(station))
             .map_err(|error| net::Error::io("cannot start a thread", error))?;
-        Ok(Self { shared, listener, thread: Mutex::new(Some((stop, thread))) })
+        Ok(Self { shared, listener, thread: Some((stop, thread)) })
     }
 
     /// The address of the uplink, for [`ClientOptions::uplink`](super::ClientOptions::uplink).
@@ -125,19 +130,17 @@ impl Server {
         self.shared.failure.lock().clone()
     }
 
-    /// Stops sending and closes the uplink, and waits for both.
-    pub fn stop(&self) {
-        self.listener.iter().for_each(Listener::stop);
-        if let Some((stop, thread)) = self.thread.lock().take() {
-            drop(stop);
-            let _ = thread.join();
-        }
-    }
+    /// Stops sending and closes the uplink, and waits for both, as dropping it does.
+    pub fn stop(self) {}
 }
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.stop();
+        self.listener.iter().for_each(Listener::stop);
+        if let Some((stop, thread)) = self.thread.take() {
+            drop(stop);
+            let _ = thread.join();
+        }
     }
 }
 
@@ -200,55 +203,5 @@ impl Transmitter {
         let refused = Err(io::ErrorKind::ConnectionRefused);
         let sent = send();
         sent.is_ok() || sent == refused && send().is_ok()
-    }
-}
-
-/// Lets the connections' threads take turns at the judge.
-struct Court {
-    judge: Judge,
-    shared: Arc<Shared>,
-    /// How many more may start now, and those that wait: at most one for each connection.
-    turns: Mutex<(usize, Docket<Sender<()>>)>,
-}
-
-struct Turn<'a>(&'a Court);
-
-impl Court {
-    fn take_turn(&self, deadline: u64) -> Turn<'_> {
-        let mut turns = self.turns.lock();
-        if turns.0 > 0 {
-            turns.0 -= 1;
-        } else {
-            let (call, called) = mpsc::channel();
-            turns.1.push(deadline, call);
-            drop(turns);
-            let _ = called.recv();
-        }
-        Turn(self)
-    }
-
-    fn answer(&self, request: &[u8]) -> Option<Vec<u8>> {
-        let (request, shared) = (Request::decode(request)?, &self.shared);
-        let turn = self.take_turn(request.deadline);
-        let after_start = Duration::from_micros(request.deadline.saturating_sub(shared.run));
-        let deadline = shared.started.checked_add(after_start);
-        let ruling = self.judge.rule(&request, shared.clock(Instant::now()), deadline);
-        drop(turn);
-        shared.statistics.lock().submissions += 1;
-        let mut rulings = shared.rulings.lock();
-        if rulings.len() < RULINGS_PER_CONTROL {
-            rulings.extend(ruling.iter().cloned());
-        }
-        Some(wire::encode::<Reply>(&ruling.map_err(|error| error.to_string())))
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        let mut turns = self.0.turns.lock();
-        // Hanging up on the next in line hands it the turn.
-        if turns.1.pop().is_none() {
-            turns.0 += 1;
-        }
     }
 }

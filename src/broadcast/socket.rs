@@ -1,7 +1,7 @@
 //! UDP sockets for unicast, broadcast and multicast addresses.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
@@ -33,10 +33,18 @@ pub(super) fn sender(destination: SocketAddr, options: &ServerOptions) -> io::Re
     Ok(socket.into())
 }
 
+/// Of two sockets on one unicast address only one hears anything, so the second must fail to bind.
+/// Without the netmask, all that is known of a broadcast address is that its last two bits are set.
+fn may_be_shared(address: IpAddr) -> bool {
+    address.is_multicast()
+        || address.is_unspecified()
+        || matches!(address.to_canonical(), IpAddr::V4(address) if address.to_bits() & 3 == 3)
+}
+
 pub(super) fn receiver(address: SocketAddr, options: &ClientOptions) -> io::Result<UdpSocket> {
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     // Asking for any port with reuse on could give one that another client has.
-    let reuse = |socket: &Socket| socket.set_reuse_address(true);
+    let reuse = |socket: &Socket| socket.set_reuse_address(may_be_shared(address.ip()));
     if address.port() != 0 {
         reuse(&socket)?;
     }

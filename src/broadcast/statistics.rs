@@ -30,7 +30,7 @@ pub struct ServerStatistics {
 pub struct ClientStatistics {
     /// Datagrams received.
     pub datagrams: u64,
-    /// Those dropped as malformed, foreign, too large or sealed with another key.
+    /// Those dropped as malformed, foreign, too large, of another version or under another key.
     pub rejected: u64,
     /// Those dropped as belonging to an earlier interval or run.
     pub outdated: u64,

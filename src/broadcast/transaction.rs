@@ -28,17 +28,24 @@ pub struct ReadTransaction<'c> {
     pub(super) id: AttemptId,
     catalog: Arc<Catalog>,
     deadline: Instant,
+    /// How many earlier runs of the closure were aborted.
+    pub(super) aborts: u64,
     /// What views borrow from.
     kept: Arena<Vec<u8>>,
 }
 
 impl<'c> ReadTransaction<'c> {
-    pub(super) fn begin(client: &'c Client, protocol: Protocol, deadline: Instant) -> Result<Self> {
+    pub(super) fn begin(
+        client: &'c Client,
+        protocol: Protocol,
+        deadline: Instant,
+        aborts: u64,
+    ) -> Result<Self> {
         let begun = client
             .shared
             .wait(deadline, |tuner| Some((tuner.begin(protocol)?, Arc::clone(tuner.catalog()?))));
-        let (id, catalog) = begun.ok_or_else(|| client.late())?;
-        Ok(Self { client, id, catalog, deadline, kept: Arena::new() })
+        let (id, catalog) = begun.ok_or_else(|| client.late(aborts))?;
+        Ok(Self { client, id, catalog, deadline, aborts, kept: Arena::new() })
     }
 
     pub(super) fn with_attempt<T>(&self, act: impl FnOnce(&mut Attempt) -> T) -> T {
@@ -55,7 +62,7 @@ impl<'c> ReadTransaction<'c> {
                 Progress::Waiting => None,
             }
         });
-        outcome.unwrap_or_else(|| Err(self.client.late()))
+        outcome.unwrap_or_else(|| Err(self.client.late(self.aborts)))
     }
 
     fn read<T>(
@@ -79,6 +86,16 @@ impl<'c> ReadTransaction<'c> {
         key: K::View<'_>,
     ) -> Result<Option<V::View<'_>>> {
         Ok(self.get_many(table, [key])?.pop().flatten())
+    }
+
+    /// Whether there is a row with this key.
+    pub fn contains_key<K: Key, V: Value>(
+        &self,
+        table: &Table<K, V>,
+        key: K::View<'_>,
+    ) -> Result<bool> {
+        let key = air_key(table, table.locate(&self.catalog)?.0, &key)?;
+        self.read([Span::of_key(&key)], |attempt| attempt.get(&key).is_some())
     }
 
     /// The values of several keys, in the order given. Each is taken as it passes, so together

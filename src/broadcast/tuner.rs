@@ -2,10 +2,10 @@
 //!
 //! Times are microseconds on any clock of the client's that does not go back.
 
-use std::collections::BTreeMap;
+use std::collections::btree_map::{BTreeMap, Entry};
 use std::sync::Arc;
 
-use super::air::{Catalog, Control, Header, Kind, Page, Position};
+use super::air::{Catalog, Control, Header, Kind, Page, Position, VERSION};
 use super::attempt::{Attempt, Progress};
 use super::cache::Cache;
 use super::fragments::Assembler;
@@ -19,11 +19,26 @@ const SILENCE_MICROS: u64 = 2_000_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct AttemptId(u64);
 
+/// Why a datagram was of no use.
+#[derive(Clone, Copy)]
+enum Dropped {
+    /// Malformed, or not sealed with our key.
+    Foreign,
+    Version(u8),
+    Outdated,
+    TooLarge,
+}
+
 pub(super) struct Tuner {
     assembler: Assembler,
     pub(super) position: Position,
     /// The server's clock, and ours when we heard it.
     heard: (u64, u64),
+    /// When a datagram of the broadcast last came, and when and why another was last dropped.
+    accepted: Option<u64>,
+    dropped: Option<(Dropped, u64)>,
+    /// Whether this run has sent a message that is over our limit.
+    too_large: bool,
     /// Of the current run.
     catalog: Option<Arc<Catalog>>,
     cache: Cache,
@@ -32,7 +47,8 @@ pub(super) struct Tuner {
     /// No transaction begins before the broadcast has reached this run and timestamp. So a client
     /// sees its own updates, and does not repeat a rejected one on the same old rows.
     floor: (u64, u64),
-    submitted: BTreeMap<Id, Option<Verdict>>,
+    /// With how many are listening for each.
+    submitted: BTreeMap<Id, (Option<Verdict>, usize)>,
     nonce: u128,
     pub(super) statistics: ClientStatistics,
 }
@@ -44,6 +60,9 @@ impl Tuner {
             assembler: Assembler::new(options.net.max_message_bytes),
             position: Position::default(),
             heard: (0, 0),
+            accepted: None,
+            dropped: None,
+            too_large: false,
             catalog: None,
             cache: Cache::new(options.cache_bytes),
             attempts: BTreeMap::new(),
@@ -59,29 +78,71 @@ impl Tuner {
     pub(super) fn receive(&mut self, datagram: &[u8], now: u64) -> bool {
         self.statistics.datagrams += 1;
         let news = self.assemble(datagram, now);
-        self.statistics.rejected += u64::from(news.is_none());
+        match news {
+            Ok(_) => self.accepted = Some(now),
+            Err(Dropped::TooLarge) => (self.accepted, self.too_large) = (Some(now), true),
+            Err(why) => self.dropped = Some((why, now)),
+        }
+        match news {
+            Ok(_) => {}
+            Err(Dropped::Outdated) => self.statistics.outdated += 1,
+            Err(_) => self.statistics.rejected += 1,
+        }
         news.unwrap_or(false)
     }
 
-    /// `None` if it is malformed.
-    fn assemble(&mut self, datagram: &[u8], now: u64) -> Option<bool> {
-        let (header, index, bytes) = Header::decode(datagram)?;
+    /// What may have kept a transaction waiting, in words for its error.
+    pub(super) fn troubles(&self, now: u64) -> Vec<String> {
+        let is_recent = |time| now.saturating_sub(time) < SILENCE_MICROS;
+        let mut troubles = Vec::new();
+        if !self.accepted.is_some_and(is_recent) {
+            let dropped = self.dropped.filter(|&(_, time)| is_recent(time));
+            troubles.push(match (dropped.map(|(why, _)| why), self.accepted) {
+                (Some(Dropped::Version(version)), _) => format!(
+                    "the server sends version {version} of the format, and this client reads version {VERSION}, so upgrade the older"
+                ),
+                (Some(Dropped::Outdated), _) => "what it hears is from an earlier run or interval than it has heard before, so check the server's clock and that the address has one server".into(),
+                (Some(_), _) => "what it hears is rejected, so check that the server has the same key".into(),
+                (None, Some(time)) => format!("nothing heard for {} s", (now - time) / 1_000_000),
+                (None, None) => "nothing heard".into(),
+            });
+        } else if self.floor.0 > self.position.run {
+            troubles.push("the uplink has answered for a later run than the one on the air, so check that both are of one server".into());
+        }
+        if self.too_large {
+            troubles
+                .push("a row or a control table is over this client's `max_message_bytes`".into());
+        }
+        troubles
+    }
+
+    fn assemble(&mut self, datagram: &[u8], now: u64) -> Result<bool, Dropped> {
+        if let Some(version) = Header::version(datagram).filter(|&version| version != VERSION) {
+            return Err(Dropped::Version(version));
+        }
+        let (header, index, bytes) = Header::decode(datagram).ok_or(Dropped::Foreign)?;
         let (new, old) = (header.position, self.position);
         if (new.run, new.interval) < (old.run, old.interval) {
-            self.statistics.outdated += 1;
-            return Some(false);
+            return Err(Dropped::Outdated);
         }
         let fits = new.run > old.run
             || new.newest == old.newest
             || new.newest > old.newest && new.interval > old.interval;
-        (fits && self.assembler.admits(&header)).then_some(())?;
+        if !fits {
+            return Err(Dropped::Foreign);
+        }
+        if !self.assembler.admits(&header) {
+            return Err(Dropped::TooLarge);
+        }
         if header.fragments == 1 {
-            return self.hear(header, bytes, now);
+            return self.hear(header, bytes, now).ok_or(Dropped::Foreign);
         }
         let message = self.assembler.add(header, index, bytes);
-        message.map_or(Some(false), |message| self.hear(header, &message, now))
+        message
+            .map_or(Ok(false), |message| self.hear(header, &message, now).ok_or(Dropped::Foreign))
     }
 
+    /// `None` if the message is malformed.
     fn hear(&mut self, header: Header, message: &[u8], now: u64) -> Option<bool> {
         let newest = header.position.newest;
         match header.kind {
@@ -124,7 +185,7 @@ impl Tuner {
         }
         self.position = new;
         if new.run > old.run {
-            self.catalog = None;
+            (self.catalog, self.too_large) = (None, false);
             self.cache.clear();
             self.attempts.values_mut().for_each(Attempt::abort);
         } else if let Some(control) = control.filter(|_| new.interval - old.interval == 1) {
@@ -173,37 +234,41 @@ impl Tuner {
         self.attempts.remove(&id);
     }
 
-    /// The request for an attempt that has written, unless it has to start again. Its verdict is
-    /// listened for until [`forget`](Self::forget).
+    /// The request for an attempt that has written, unless it has to start again.
     pub(super) fn submit(&mut self, id: AttemptId, deadline: u64) -> Option<Request> {
         let attempt = self.attempts.get(&id).filter(|it| it.progress() == Progress::Ready)?;
         let update = Some(attempt.parts(self.catalog.as_ref()?));
         self.nonce = self.nonce.wrapping_add(1);
         let id = Id { issued: self.heard.0, nonce: self.nonce };
-        self.await_verdict(id);
         self.statistics.submissions += 1;
         // The server's clock had moved on by the time we heard it, so this errs on the early side.
         let deadline = self.heard.0.saturating_add(deadline.saturating_sub(self.heard.1));
         Some(Request { id, deadline, update })
     }
 
+    /// Listens for a verdict, until each such call has had its [`forget`](Self::forget).
     pub(super) fn await_verdict(&mut self, id: Id) {
-        self.submitted.entry(id).or_default();
+        self.submitted.entry(id).or_default().1 += 1;
     }
 
     /// Takes a verdict from a control table or from the uplink.
     pub(super) fn hear_ruling(&mut self, ruling: Ruling) {
-        if let Some(verdict) = self.submitted.get_mut(&ruling.id) {
+        if let Some((verdict, _)) = self.submitted.get_mut(&ruling.id) {
             verdict.get_or_insert(ruling.verdict);
             self.floor = self.floor.max(ruling.as_of);
         }
     }
 
     pub(super) fn verdict(&self, id: Id) -> Option<Verdict> {
-        self.submitted.get(&id).cloned().flatten()
+        self.submitted.get(&id)?.0.clone()
     }
 
     pub(super) fn forget(&mut self, id: Id) {
-        self.submitted.remove(&id);
+        if let Entry::Occupied(mut entry) = self.submitted.entry(id) {
+            entry.get_mut().1 -= 1;
+            if entry.get().1 == 0 {
+                entry.remove();
+            }
+        }
     }
 }

@@ -107,8 +107,27 @@ pub(super) struct Ruling {
     pub(super) as_of: (u64, u64),
 }
 
-/// An error says why the server cannot decide just now.
-pub(super) type Reply = Result<Ruling, String>;
+/// The answer to one sending of a request. The strings say why there is no verdict.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Reply {
+    Ruled(Ruling),
+    /// This sending changed nothing, though another may have.
+    Failed(String),
+    /// The server's log failed, so only its next run can tell.
+    InDoubt(String),
+}
+
+impl From<Result<Ruling, Error>> for Reply {
+    fn from(ruling: Result<Ruling, Error>) -> Self {
+        match ruling {
+            Ok(ruling) => Self::Ruled(ruling),
+            Err(Error::Database(crate::Error::OutcomeUnknown(why))) => {
+                Self::InDoubt(why.to_string())
+            }
+            Err(error) => Self::Failed(error.to_string()),
+        }
+    }
+}
 
 impl Request {
     /// Refuses overlapping reads, with which a small request could ask for any amount of scanning.

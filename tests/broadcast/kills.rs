@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use pagewise::Database;
-use pagewise::broadcast::{Client, ClientOptions, Error, Outcome, Result, Server, ServerOptions};
+use pagewise::broadcast::{Client, ClientOptions, Error, Outcome, Result, ServerOptions};
 
 const SETTINGS: &str = "PAGEWISE_TEST_BROADCAST";
 const UPDATERS: u64 = 4;
@@ -22,7 +22,7 @@ fn child() -> Result<()> {
     let db = Database::open(settings[2])?;
     let options = ServerOptions::new().writable_table(&db.table::<u64, u64>("counts")?);
     let options = options.uplink(settings[1].parse().unwrap());
-    let server = Server::start(&db, settings[0].parse().unwrap(), options)?;
+    let server = options.start(&db, settings[0].parse().unwrap())?;
     println!("\nuplink {}", server.local_addr().unwrap());
     // The pipe closes when the parent goes, so the child never outlives it.
     let _ = std::io::stdin().read(&mut [0]);
@@ -53,7 +53,9 @@ fn update(client: &Client, key: u64, progress: &AtomicU64, stop: &AtomicBool) ->
         applied += match add {
             Ok(()) => 1,
             Err(Error::DeadlineExceeded(_)) => 0,
-            Err(Error::OutcomeUnknown(id)) => u64::from(client.outcome(id)? == Outcome::Committed),
+            Err(Error::OutcomeUnknown { id, .. }) => {
+                u64::from(client.outcome(id)? == Outcome::Committed)
+            }
             Err(error) => return Err(error),
         };
         progress.fetch_add(1, SeqCst);
@@ -70,12 +72,7 @@ fn each_update_is_applied_exactly_once() -> Result<()> {
         let (progress, stop) = (&progress, &stop);
         let updater = |key| {
             scope.spawn(move || {
-                update(
-                    &Client::listen(air, ClientOptions::new().uplink(uplink))?,
-                    key,
-                    progress,
-                    stop,
-                )
+                update(&ClientOptions::new().uplink(uplink).listen(air)?, key, progress, stop)
             })
         };
         let updaters: Vec<_> = (0..UPDATERS).map(updater).collect();

@@ -4,13 +4,12 @@ use std::net::{TcpListener, UdpSocket};
 use std::time::{Duration, Instant};
 
 use pagewise::broadcast::{
-    Client, ClientOptions, Error, Outcome, Protocol, Result, Server, ServerOptions, Submit,
-    UpdateId,
+    Client, ClientOptions, Error, Outcome, Protocol, Result, ServerOptions, Submit, UpdateId,
 };
 use pagewise::net::{ErrorKind, NetOptions, SharedKey};
 use pagewise::{Database, Options, Table};
 
-use crate::air;
+use crate::{air, eventually};
 
 fn accounts() -> Result<(Database, Table<String, i64>)> {
     let db = Database::in_memory();
@@ -19,24 +18,13 @@ fn accounts() -> Result<(Database, Table<String, i64>)> {
     Ok((db, accounts))
 }
 
-fn eventually(mut condition: impl FnMut() -> bool) {
-    let start = Instant::now();
-    while !condition() {
-        assert!(start.elapsed() < Duration::from_secs(60), "it never happened");
-        std::thread::sleep(Duration::from_millis(2));
-    }
-}
-
 #[test]
 fn transactions_see_their_own_writes_and_those_before() -> Result<()> {
     let ((db, stored), (_holder, air)) = (accounts()?, air());
     let notes = db.table::<(u8, u8), String>("notes")?;
-    let server = Server::start(
-        &db,
-        air,
-        ServerOptions::new().writable_table(&stored).writable_table(&notes),
-    )?;
-    let client = Client::listen(air, ClientOptions::new().uplink(server.local_addr().unwrap()))?;
+    let server =
+        ServerOptions::new().writable_table(&stored).writable_table(&notes).start(&db, air)?;
+    let client = ClientOptions::new().uplink(server.local_addr().unwrap()).listen(air)?;
     let accounts = client.table::<String, i64>("accounts")?;
     let notes = client.table::<(u8, u8), String>("notes")?;
     let long = "long ".repeat(2000);
@@ -48,8 +36,14 @@ fn transactions_see_their_own_writes_and_those_before() -> Result<()> {
         assert_eq!(tx.prefix(&notes, (2,))?, []);
         Ok(())
     })?;
-    client.read(|tx| {
+    let undone = client.try_write(|tx| -> Result<(), Box<dyn std::error::Error>> {
+        tx.remove(&accounts, "alice")?;
+        Err("never mind".into())
+    });
+    assert_eq!(undone.unwrap_err().to_string(), "never mind");
+    client.try_read(|tx| -> Result<()> {
         assert_eq!(tx.get_many(&accounts, ["bob", "alice", ""])?, [None, Some(100), Some(1)]);
+        assert!(tx.contains_key(&accounts, "alice")? && !tx.contains_key(&accounts, "carol")?);
         assert_eq!(tx.range(&accounts, "b".."a")?, []);
         assert_eq!(tx.prefix(&notes, (1,))?, [((1, 2), long.as_str())]);
         Ok(())
@@ -63,10 +57,10 @@ fn concurrent_transfers_keep_the_total() -> Result<()> {
     let ((db, stored), (_holder, air)) = (accounts()?, air());
     let net = NetOptions::new().key(SharedKey::generate()?);
     let options = ServerOptions::new().writable_table(&stored).protocol(Protocol::Tcc);
-    let server = Server::start(&db, air, options.net(net.clone()))?;
+    let server = options.net(net.clone()).start(&db, air)?;
     let options = ClientOptions::new().uplink(server.local_addr().unwrap()).net(net);
-    let transfer = |options| -> Result<()> {
-        let client = Client::listen(air, options)?;
+    let transfer = |options: ClientOptions| -> Result<()> {
+        let client = options.listen(air)?;
         let accounts = client.table::<String, i64>("accounts")?;
         for _ in 0..10 {
             client.write(|tx| {
@@ -93,13 +87,12 @@ fn concurrent_transfers_keep_the_total() -> Result<()> {
 #[test]
 fn mistakes_get_errors_that_name_them() -> Result<()> {
     let ((db, stored), (client, air)) = (accounts()?, air());
-    assert!(matches!(Server::start(&db, air, ServerOptions::new()), Err(Error::Invalid(_))));
-    let foreign = Server::start(&Database::in_memory(), air, ServerOptions::new().table(&stored));
+    assert!(matches!(ServerOptions::new().start(&db, air), Err(Error::Invalid(_))));
+    let foreign = ServerOptions::new().table(&stored).start(&Database::in_memory(), air);
     assert!(matches!(foreign, Err(Error::Database(pagewise::Error::WrongDatabase(_)))));
 
     let open = db.table::<u8, u8>("open")?;
-    let _server =
-        Server::start(&db, air, ServerOptions::new().table(&stored).writable_table(&open))?;
+    let _server = ServerOptions::new().table(&stored).writable_table(&open).start(&db, air)?;
     assert!(matches!(client.table::<String, i64>("other"), Err(Error::NoSuchTable(_))));
     assert!(matches!(client.table::<String, u8>("accounts"), Err(Error::WrongType(_))));
     let (accounts, open) =
@@ -116,7 +109,7 @@ fn mistakes_get_errors_that_name_them() -> Result<()> {
 
 #[test]
 fn other_addresses_need_a_key() {
-    let refused = Client::listen("0.0.0.0:0".parse().unwrap(), ClientOptions::new());
+    let refused = Client::listen("0.0.0.0:0".parse().unwrap());
     assert!(matches!(refused, Err(Error::Net(error)) if error.kind() == ErrorKind::Unprotected));
 }
 
@@ -125,21 +118,21 @@ fn foreign_datagrams_are_dropped_and_counted() -> Result<()> {
     let (db, stored) = accounts()?;
     let keyed = NetOptions::new().key(SharedKey::generate()?);
     let options = ClientOptions::new().net(keyed).timeout(Duration::from_millis(20));
-    let client = Client::listen("127.0.0.1:0".parse().unwrap(), options)?;
+    let client = options.listen("127.0.0.1:0".parse().unwrap())?;
     UdpSocket::bind("127.0.0.1:0").unwrap().send_to(&[0; 5000], client.local_addr()).unwrap();
-    let server = Server::start(&db, client.local_addr(), ServerOptions::new().table(&stored))?;
+    let server = ServerOptions::new().table(&stored).start(&db, client.local_addr())?;
     assert_eq!(server.local_addr(), None);
     eventually(|| client.statistics().rejected > 10);
-    assert!(client.tables().unwrap_err().to_string().contains("the same key"));
+    eventually(|| client.tables().unwrap_err().to_string().contains("the same key"));
     Ok(())
 }
 
 #[test]
 fn an_update_that_cannot_be_sent_is_known_to_have_failed() -> Result<()> {
     let ((db, stored), (_holder, air)) = (accounts()?, air());
-    let server = Server::start(&db, air, ServerOptions::new().writable_table(&stored))?;
+    let server = ServerOptions::new().writable_table(&stored).start(&db, air)?;
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
-    let client = Client::listen(air, ClientOptions::new().uplink(silent.local_addr().unwrap()))?;
+    let client = ClientOptions::new().uplink(silent.local_addr().unwrap()).listen(air)?;
     let accounts = client.table::<String, i64>("accounts")?;
     let soon = client.transaction().deadline(Instant::now() + Duration::from_millis(100));
     assert!(matches!(
@@ -147,7 +140,7 @@ fn an_update_that_cannot_be_sent_is_known_to_have_failed() -> Result<()> {
         Err(Error::DeadlineExceeded(_))
     ));
 
-    let client = Client::listen(air, ClientOptions::new().uplink(server.local_addr().unwrap()))?;
+    let client = ClientOptions::new().uplink(server.local_addr().unwrap()).listen(air)?;
     let id: UpdateId = format!("{:016x}-{:032x}", 1, 2).parse()?;
     assert_eq!(
         (id.to_string().parse::<UpdateId>()?, client.outcome(id)?),
@@ -163,14 +156,14 @@ fn a_read_only_database_is_broadcast_and_a_dropped_table_ends_it() -> Result<()>
     db.backup(directory.path())?;
     let copy = Options::new().read_only(true).open(directory.path())?;
     let copied = copy.table::<String, i64>("accounts")?;
-    let writable = Server::start(&copy, air, ServerOptions::new().writable_table(&copied));
+    let writable = ServerOptions::new().writable_table(&copied).start(&copy, air);
     assert!(matches!(writable, Err(Error::Database(pagewise::Error::ReadOnly(_)))));
-    let server = Server::start(&copy, air, ServerOptions::new().table(&copied))?;
+    let server = ServerOptions::new().table(&copied).start(&copy, air)?;
     let accounts = client.table::<String, i64>("accounts")?;
     assert_eq!(client.read(|tx| tx.get(&accounts, "bob"))?, Some(100));
     drop(server);
 
-    let server = Server::start(&db, air, ServerOptions::new().table(&stored))?;
+    let server = ServerOptions::new().table(&stored).start(&db, air)?;
     db.drop_table("accounts")?;
     eventually(|| {
         matches!(server.failure(), Some(Error::Database(pagewise::Error::TableDropped(_))))
@@ -181,8 +174,7 @@ fn a_read_only_database_is_broadcast_and_a_dropped_table_ends_it() -> Result<()>
 #[test]
 fn sending_keeps_to_its_rate() -> Result<()> {
     let ((db, stored), (_holder, air), start) = (accounts()?, air(), Instant::now());
-    let server =
-        Server::start(&db, air, ServerOptions::new().table(&stored).bytes_per_second(10_000))?;
+    let server = ServerOptions::new().table(&stored).bytes_per_second(10_000).start(&db, air)?;
     eventually(|| server.statistics().bytes > 2000);
     // A slow machine can only lower the rate.
     let bytes = server.statistics().bytes as f64;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use pagewise::Database;
-use pagewise::broadcast::{Client, ClientOptions, Result};
+use pagewise::broadcast::{ClientOptions, Result};
 
 fn command(directory: &Path, arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_pagewise"));
@@ -44,11 +44,11 @@ fn get_reads_what_serve_sends() -> Result<()> {
     );
     assert_eq!(run(directory, &format!("serve db nothing --to {air}")).0, 4);
 
-    let serve = format!("serve db --writable bids --to {air} --uplink 127.0.0.1:0");
+    let serve = format!("serve db --writable bids --to {air} --uplink 127.0.0.1:0 --protocol tcc");
     let mut server = Running(command(directory, &serve).stdout(Stdio::piped()).spawn().unwrap());
     let line = BufReader::new(server.0.stdout.as_mut().unwrap()).lines().nth(1).unwrap().unwrap();
     let uplink = line.strip_prefix("taking updates on ").unwrap().parse().unwrap();
-    let client = Client::listen(air, ClientOptions::new().uplink(uplink))?;
+    let client = ClientOptions::new().uplink(uplink).listen(air)?;
     let bids = client.table::<i32, String>("bids")?;
     client.write(|tx| tx.insert(&bids, 2, "bob"))?;
     client.read(|tx| tx.get(&bids, 2).map(drop))?;

@@ -215,6 +215,7 @@ impl Updates {
             let request = tuner.submit(id, updater.deadline);
             tuner.end(id);
             let Some(request) = request else { return Phase::Starting };
+            tuner.await_verdict(request.id);
             uplink.free_at = uplink.free_at.max(model.slot) + u64::from(self.uplink_slots);
             let phase = Phase::Submitted(request.id);
             uplink.queue.push_back((uplink.free_at + u64::from(self.latency_slots), request));

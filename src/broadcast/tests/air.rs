@@ -283,6 +283,28 @@ fn damaged_datagrams_are_counted() {
 }
 
 #[test]
+fn a_client_can_say_why_it_hears_nothing_of_use() {
+    let mut rig = Rig::new();
+    let earlier = rig.on_air[0].clone();
+    rig.restart();
+    rig.next_interval();
+    assert_eq!(rig.tuner.troubles(rig.clock), [""; 0]);
+    let newer = [b"PWB\x02", &earlier[4..]].concat();
+    for (datagrams, words) in [
+        (vec![], "nothing heard for 3 s"),
+        (vec![earlier], "an earlier run"),
+        (vec![newer], "version 2"),
+        (vec![Vec::new()], "the same key"),
+        (vec![], "nothing heard for 15 s"),
+    ] {
+        rig.clock += 3_000_000;
+        rig.hear(&datagrams);
+        let troubles = rig.tuner.troubles(rig.clock);
+        assert!(matches!(&troubles[..], [only] if only.contains(words)), "{troubles:?}");
+    }
+}
+
+#[test]
 fn span_sets_agree_with_a_bitmap() {
     let (mut random, mut set, mut model) = (Rng::with_seed(3), SpanSet::default(), [false; 24]);
     for _ in 0..2000 {

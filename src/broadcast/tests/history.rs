@@ -231,6 +231,7 @@ impl World {
                     }
                     listener.submitted = tuner.submit(id, self.rig.clock + self.random.u64(..100));
                     if let Some(request) = &listener.submitted {
+                        tuner.await_verdict(request.id);
                         self.updates.insert(request.id, (work.seen, writes, None));
                     }
                 }

@@ -1,6 +1,8 @@
-//! Tests of the state machines, with no socket and no clock.
+//! Tests of the state machines. Only those of the courier use a socket or a clock.
 
 mod air;
+mod courier;
+mod format;
 mod graph;
 mod history;
 mod schedules;

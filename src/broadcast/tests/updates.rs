@@ -3,7 +3,9 @@
 use std::time::Instant;
 
 use super::*;
-use crate::broadcast::judge::{Docket, begin_run};
+use crate::broadcast::Error;
+use crate::broadcast::court::Docket;
+use crate::broadcast::judge::begin_run;
 use crate::net::wire;
 
 /// A blind write, which nothing but its verdict keeps from being applied twice.
@@ -11,7 +13,9 @@ fn put(rig: &mut Rig, row: &[u8], value: &[u8]) -> Request {
     rig.next_interval();
     let id = rig.begin();
     rig.tuner.attempt(id).write(key(row), Some(value.into()));
-    rig.tuner.submit(id, rig.clock + 100).unwrap()
+    let request = rig.tuner.submit(id, rig.clock + 100).unwrap();
+    rig.tuner.await_verdict(request.id);
+    request
 }
 
 #[test]
@@ -136,6 +140,38 @@ fn overlapping_reads_and_ids_from_the_future_are_not_judged() {
 fn runs_increase_when_the_time_of_day_goes_back() {
     let database = Database::in_memory();
     assert_eq!([500, 100, 900].map(|time| begin_run(&database, time).unwrap()), [500, 501, 900]);
+}
+
+#[test]
+fn state_from_a_newer_release_is_named_as_such() {
+    let database = Database::in_memory();
+    let state = database.table::<String, u64>("pagewise.broadcast.state").unwrap();
+    database.table::<u8, u8>("pagewise.broadcast.verdicts").unwrap();
+    database.write(|tx| tx.insert(&state, "format", 2)).unwrap();
+    assert!(matches!(begin_run(&database, 1), Err(Error::Database(crate::Error::NewerFormat(_)))));
+}
+
+#[test]
+fn a_full_database_still_tells_its_verdicts() {
+    let database = crate::Options::new().memory_limit(4 << 20).in_memory();
+    let mut rig = Rig::with(database, |it, _| it.max_verdicts(1), ClientOptions::new());
+    let requests = [b"1", b"2"].map(|value| put(&mut rig, b"x", value));
+    requests.iter().for_each(|request| assert_eq!(rig.rule(request), Verdict::Committed));
+    let filler = rig.database.table::<u32, Vec<u8>>("filler").unwrap();
+    let fill = |key| rig.database.write(|tx| tx.insert(&filler, key, &[0; 1000]));
+    assert!((0..1_000_000).try_for_each(fill).is_err());
+    assert_eq!(rig.rule(&requests[1]), Verdict::Committed);
+}
+
+#[test]
+fn an_uplink_to_another_server_is_named_as_what_holds_a_client_back() {
+    let mut rig = Rig::new();
+    let request = put(&mut rig, b"a", b"1");
+    let other = Judge::new(&rig.database, &rig.options, 2).unwrap();
+    rig.tuner.hear_ruling(other.rule(&request, rig.clock, None).unwrap());
+    rig.next_interval();
+    assert!(rig.tuner.begin(Protocol::BccTi).is_none());
+    assert!(rig.tuner.troubles(rig.clock).concat().contains("one server"));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use pagewise::broadcast::{Client, ClientOptions};
+use pagewise::broadcast::ClientOptions;
 
 use crate::escape::excerpt;
 use crate::failure::{Failure, Result, Status};
@@ -41,7 +41,7 @@ impl Get {
     pub fn run(self, out: &mut Output) -> Result<()> {
         let deadline = Instant::now() + self.timeout;
         let options = ClientOptions::new().net(self.net.options()?).timeout(self.timeout);
-        let client = Client::listen(self.from, options)?;
+        let client = options.listen(self.from)?;
         let progress = Progress::spinner("Listening");
         let Some(info) = client.tables()?.into_iter().find(|info| info.name == self.table) else {
             return Err(Failure::failed(format_args!("table {:?} is not on the air", self.table)));

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use pagewise::broadcast::{Program, Protocol, Server, ServerOptions};
+use pagewise::broadcast::{Program, Protocol, ServerOptions};
 
 use super::CycleName;
 use crate::database;
@@ -38,11 +38,17 @@ pub struct Serve {
     /// The cycle that each control table opens
     #[arg(long, value_name = "CYCLE", default_value = "minor")]
     control_every: CycleName,
-    /// Trace reads, so that clients that use TCC abort less
-    #[arg(long)]
-    tcc: bool,
+    /// With tcc, trace reads, so that clients that use TCC abort less
+    #[arg(long, value_name = "NAME", default_value = "bcc-ti")]
+    protocol: ProtocolName,
     #[command(flatten)]
     net: NetArgs,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum ProtocolName {
+    BccTi,
+    Tcc,
 }
 
 fn frequency(text: &str) -> Result<(String, u32), &'static str> {
@@ -58,7 +64,10 @@ impl Serve {
             .uplink(self.uplink)
             .bytes_per_second(self.bytes_per_second)
             .control_every(self.control_every.into())
-            .protocol(if self.tcc { Protocol::Tcc } else { Protocol::BccTi });
+            .protocol(match self.protocol {
+                ProtocolName::BccTi => Protocol::BccTi,
+                ProtocolName::Tcc => Protocol::Tcc,
+            });
         let database = if self.writable.is_empty() {
             database::open_read_only(&self.dir)?
         } else {
@@ -77,7 +86,7 @@ impl Serve {
         for (name, times) in &self.frequency {
             program = program.frequency(&open(name)?, .., *times);
         }
-        let server = Server::start(&database, self.to, options.program(program))?;
+        let server = options.program(program).start(&database, self.to)?;
         let names: std::collections::BTreeSet<_> =
             self.tables.iter().chain(&self.writable).collect();
         out.line(&format!("broadcasting {} to {}", count(names.len(), "table"), self.to))?;
