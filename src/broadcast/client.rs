@@ -42,24 +42,13 @@ pub enum Outcome {
     Forgotten,
 }
 
-impl ClientOptions {
-    /// Starts listening on the address that the server sends to. It need not be sending yet.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Net`] if the address cannot be used, or is not loopback and there is no key.
-    pub fn listen(&self, address: SocketAddr) -> Result<Client> {
-        Client::start(address, self.clone())
-    }
-}
-
 impl Client {
     /// [Listens](ClientOptions::listen) with the default settings, with which it can only read.
     pub fn listen(address: SocketAddr) -> Result<Self> {
         ClientOptions::new().listen(address)
     }
 
-    fn start(address: SocketAddr, options: ClientOptions) -> Result<Self> {
+    pub(super) fn start(address: SocketAddr, options: ClientOptions) -> Result<Self> {
         options.net.permit(address)?;
         options.uplink.map(|uplink| options.net.permit(uplink)).transpose()?;
         let failed = |error| net::Error::io(format_args!("cannot listen on {address}"), error);

@@ -4,10 +4,10 @@ use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Program;
 use super::air::Label;
+use super::{Client, Program, Result, Server};
 use crate::net::NetOptions;
-use crate::{CodecError, Key, Table, Value};
+use crate::{CodecError, Database, Key, Table, Value};
 
 /// How a read-only transaction decides whether it may commit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -181,7 +181,8 @@ impl ServerOptions {
     }
 
     /// How many verdicts the database keeps. An update that is older than all of them is not
-    /// applied, and its outcome stays unknown. The default is 262,144, and the least is 1.
+    /// applied again, but its outcome can no longer be told. The default is 262,144, and the least
+    /// is 1.
     pub fn max_verdicts(mut self, verdicts: usize) -> Self {
         self.max_verdicts = verdicts.max(1);
         self
@@ -211,6 +212,21 @@ impl ServerOptions {
     pub fn net(mut self, options: NetOptions) -> Self {
         self.net = options;
         self
+    }
+
+    /// Starts sending to a unicast, broadcast or multicast address. On Linux, clients on this host
+    /// alone can share a port of 127.255.255.255.
+    ///
+    /// Unless the database is read-only, this creates the tables `pagewise.broadcast.state` and
+    /// `pagewise.broadcast.verdicts` in it.
+    ///
+    /// # Errors
+    ///
+    /// [`Invalid`](super::Error::Invalid) if there is no table or the program is unsound, and
+    /// [`Net`](super::Error::Net) if an address cannot be used, or is not loopback and there is no
+    /// key.
+    pub fn start(&self, database: &Database, destination: SocketAddr) -> Result<Server> {
+        Server::start(database, destination, self)
     }
 }
 
@@ -298,6 +314,16 @@ impl ClientOptions {
     pub fn net(mut self, options: NetOptions) -> Self {
         self.net = options;
         self
+    }
+
+    /// Starts listening on the address that the server sends to. It need not be sending yet.
+    ///
+    /// # Errors
+    ///
+    /// [`Net`](super::Error::Net) if the address cannot be used, or is not loopback and there is no
+    /// key.
+    pub fn listen(&self, address: SocketAddr) -> Result<Client> {
+        Client::start(address, self.clone())
     }
 }
 

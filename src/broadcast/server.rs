@@ -50,24 +50,8 @@ impl Shared {
     }
 }
 
-impl ServerOptions {
-    /// Starts sending to a unicast, broadcast or multicast address. On Linux, clients on this host
-    /// alone can share a port of 127.255.255.255.
-    ///
-    /// Unless the database is read-only, this creates the tables `pagewise.broadcast.state` and
-    /// `pagewise.broadcast.verdicts` in it.
-    ///
-    /// # Errors
-    ///
-    /// [`Error::Invalid`] if there is no table or the program is unsound, and [`Error::Net`] if an
-    /// address cannot be used, or is not loopback and there is no key.
-    pub fn start(&self, database: &Database, destination: SocketAddr) -> Result<Server> {
-        Server::start(database, destination, self)
-    }
-}
-
 impl Server {
-    fn start(
+    pub(super) fn start(
         database: &Database,
         destination: SocketAddr,
         options: &ServerOptions,
