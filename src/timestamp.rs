@@ -7,6 +7,7 @@ use std::fmt;
 /// The timestamps of commits that wrote something are distinct, and their order is the serial
 /// order of the transactions. They are not consecutive and say nothing about the time of day.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(transparent)]
 pub struct Timestamp(pub(crate) u64);
 
 impl Timestamp {

@@ -19,7 +19,7 @@ use smallvec::SmallVec;
 
 use super::commit_check_table::{Counter, Slot, SlotId};
 use super::frame::{FRAME_BYTES, Frame};
-use super::leaf::Leaf;
+use super::leaf::{Leaf, Room};
 use super::node::Node;
 use super::page_directory::Page;
 use super::reclaim::Retired;
@@ -28,11 +28,10 @@ use super::{Change, PageId, Reader, Refusal, Store, Tree};
 use crate::Timestamp;
 use crate::sync::MutexGuard;
 
-/// Changes that fit in their page's current frame.
-struct Append<'s> {
+/// Changes to one tree, whose pages are latched.
+#[derive(Clone, Copy)]
+struct Staged<'s> {
     tree: &'s Arc<Tree>,
-    page: &'s Page,
-    leaf: Leaf<'s>,
     changes: &'s [Change<'s>],
 }
 
@@ -49,6 +48,8 @@ pub(super) enum Swing {
 pub(super) struct Reshaping<'s> {
     pub(super) swings: SmallVec<[Swing; 8]>,
     pub(super) untidy: Vec<Untidy>,
+    /// All latches but those of leaves that are only appended to.
+    latched: SmallVec<[&'s Page; 8]>,
     structures: SmallVec<[MutexGuard<'s, ()>; 2]>,
 }
 
@@ -59,8 +60,7 @@ pub(crate) struct Batch<'s> {
     pub(super) router: Reader<'s>,
     id: SlotId,
     slot: &'s Slot,
-    latched: SmallVec<[&'s Page; 16]>,
-    appends: SmallVec<[Append<'s>; 16]>,
+    staged: SmallVec<[Staged<'s>; 8]>,
     reshaping: Option<Box<Reshaping<'s>>>,
     pub(super) drawn: Option<Timestamp>,
     deadline: Option<Instant>,
@@ -75,8 +75,7 @@ impl<'s> Batch<'s> {
             router,
             id,
             slot,
-            latched: SmallVec::new(),
-            appends: SmallVec::new(),
+            staged: SmallVec::new(),
             reshaping: None,
             drawn: None,
             deadline: None,
@@ -137,37 +136,47 @@ impl<'s> Batch<'s> {
         changes: &'s [Change<'s>],
     ) -> Result<(), Refusal> {
         debug_assert!(self.drawn.is_none() && changes.is_sorted_by(|a, b| a.key() < b.key()));
-        self.latch_leaves(tree, changes)?;
-        let mut rest = changes;
-        while !rest.is_empty() {
-            let (id, leaf, changes) = self.next_page(rest);
-            if !leaf.can_append(changes, self.store) {
-                return self.stage_reshaping(tree, rest);
+        let (mut held, mut room, mut fits) = (None, Room::default(), true);
+        for (index, change) in changes.iter().enumerate() {
+            change.built_in.set(false);
+            match self.latch_next(tree, &changes[index..], &mut held) {
+                Ok(None) => {}
+                Ok(Some(leaf)) => {
+                    leaf.prefetch_free_space();
+                    room = leaf.room();
+                }
+                Err(refusal) => {
+                    self.staged.push(Staged { tree, changes: &changes[..index] });
+                    return Err(refusal);
+                }
             }
-            self.append(tree, id, leaf, changes);
-            rest = &rest[changes.len()..];
+            fits &= room.take(change);
         }
-        Ok(())
+        self.staged.push(Staged { tree, changes });
+        if fits { Ok(()) } else { self.stage_reshaping(tree, changes) }
     }
 
-    /// The rest of [`Self::stage`], from the first page that is full.
+    /// Builds fresh frames for the latched pages that are too full for their changes.
     #[inline(never)]
     fn stage_reshaping(
         &mut self,
         tree: &'s Arc<Tree>,
-        mut rest: &'s [Change<'s>],
+        changes: &'s [Change<'s>],
     ) -> Result<(), Refusal> {
         let mut splices = Vec::new();
-        while !rest.is_empty() {
-            let (id, leaf, changes) = self.next_page(rest);
+        for changes in changes.chunk_by(|a, b| a.page == b.page) {
+            let id = changes[0].page.get().expect("every change has been routed");
+            let page = self.store.directory.page(id);
+            // SAFETY: routing leads to leaves, and this one is latched and has not ended.
+            let leaf = unsafe { current_leaf(page) };
             if leaf.can_append(changes, self.store) {
-                self.append(tree, id, leaf, changes);
-            } else if let Some(compacted) = self.compact(tree, id, leaf, changes)? {
-                self.append(tree, id, compacted, changes);
-            } else {
+                continue;
+            }
+            changes.iter().for_each(|change| change.built_in.set(true));
+            self.reshaping().latched.push(page);
+            if !self.compact(tree, id, leaf, changes)? {
                 splices.extend(self.rebuild(tree, id, leaf, changes)?);
             }
-            rest = &rest[changes.len()..];
         }
         if !splices.is_empty() {
             self.lock_structure(tree)?;
@@ -176,45 +185,26 @@ impl<'s> Batch<'s> {
         Ok(())
     }
 
-    /// The latched page of the first of `changes`, and all of them that go to it.
+    /// Latches the leaf of the first of `changes` and returns it, unless it is the one last `held`.
     #[inline(always)]
-    fn next_page(&self, changes: &'s [Change<'s>]) -> (PageId, Leaf<'s>, &'s [Change<'s>]) {
-        let id = changes[0].page.get().expect("every change has been routed");
-        let count =
-            1 + changes[1..].iter().take_while(|change| change.page.get() == Some(id)).count();
-        // SAFETY: routing leads to leaves, and this one is latched and has not ended.
-        (id, unsafe { current_leaf(self.store.directory.page(id)) }, &changes[..count])
-    }
-
-    #[inline(always)]
-    fn append(
+    fn latch_next(
         &mut self,
-        tree: &'s Arc<Tree>,
-        id: PageId,
-        leaf: Leaf<'s>,
-        changes: &'s [Change<'s>],
-    ) {
-        leaf.prefetch_free_space();
-        self.appends.push(Append { tree, page: self.store.directory.page(id), leaf, changes });
-    }
-
-    #[inline(always)]
-    fn latch_leaves(&mut self, tree: &Tree, changes: &[Change<'_>]) -> Result<(), Refusal> {
-        let mut held = None;
-        for (index, change) in changes.iter().enumerate() {
-            loop {
-                match change.page.get() {
-                    None => self.route_group(tree, &changes[index..])?,
-                    id if id == held => break,
-                    Some(id) if self.latch_unless_ended(id, self.deadline)? => {
-                        held = Some(id);
-                        break;
-                    }
-                    Some(_) => self.reroute(tree, change)?,
+        tree: &Tree,
+        changes: &[Change<'_>],
+        held: &mut Option<PageId>,
+    ) -> Result<Option<Leaf<'s>>, Refusal> {
+        loop {
+            match changes[0].page.get() {
+                None => self.route_group(tree, changes)?,
+                id if id == *held => return Ok(None),
+                Some(id) if self.latch_unless_ended(id, false)? => {
+                    *held = Some(id);
+                    // SAFETY: routing leads to leaves, and this one is latched and has not ended.
+                    return Ok(Some(unsafe { current_leaf(self.store.directory.page(id)) }));
                 }
+                Some(_) => self.reroute(tree, &changes[0])?,
             }
         }
-        Ok(())
     }
 
     /// Finds the pages of a few changes before any is latched, which keeps latches short.
@@ -257,34 +247,29 @@ impl<'s> Batch<'s> {
     }
 
     #[inline(always)]
-    fn latch_unless_ended(
-        &mut self,
-        id: PageId,
-        deadline: Option<Instant>,
-    ) -> Result<bool, Refusal> {
+    fn latch_unless_ended(&self, id: PageId, patiently: bool) -> Result<bool, Refusal> {
         let page = self.store.directory.page(id);
         while let Err(holder) = page.try_latch(self.id) {
+            std::hint::cold_path();
+            let deadline = self.deadline.filter(|_| !patiently);
             if deadline.is_some_and(|deadline| Instant::now() >= deadline) {
                 return Err(Refusal::Late);
             }
             self.store.commits.wait_for_latch(page, holder, deadline);
         }
-        if page.has_ended() {
+        let ended = page.has_ended();
+        if ended {
             page.unlatch();
             self.slot.finish_commit();
-            return Ok(false);
         }
-        self.latched.push(page);
-        Ok(true)
+        Ok(!ended)
     }
 
     /// Latches a page that is known not to have ended.
     pub(super) fn latch(&mut self, id: PageId) {
-        assert_eq!(
-            self.latch_unless_ended(id, None),
-            Ok(true),
-            "a page of the current tree has ended"
-        );
+        assert_eq!(self.latch_unless_ended(id, true), Ok(true), "a page of the tree has ended");
+        let page = self.store.directory.page(id);
+        self.reshaping().latched.push(page);
     }
 
     /// Latches a leaf of the current tree if that needs no waiting. The caller holds the
@@ -293,7 +278,7 @@ impl<'s> Batch<'s> {
         assert_eq!(parent.level(), 1);
         let page = self.store.directory.page(parent.page(index));
         page.try_latch(self.id).ok()?;
-        self.latched.push(page);
+        self.reshaping().latched.push(page);
         // SAFETY: it is a latched leaf, and no page ends while the structure lock is held.
         Some(unsafe { current_leaf(page) })
     }
@@ -332,30 +317,39 @@ impl<'s> Batch<'s> {
     #[inline(always)]
     pub(crate) fn install(&mut self) {
         let committed = self.drawn.expect("the batch has a timestamp");
-        let geometry = &self.store.geometry;
-        for &Append { tree, page, leaf, changes } in &self.appends {
+        let store = self.store;
+        for &Staged { tree, changes } in &self.staged {
             let mut shrank = false;
-            for change in changes {
-                // SAFETY: the page is latched, and staging found room for all of its changes.
-                shrank |= unsafe { leaf.append(change, committed, geometry) };
-            }
-            page.set_stamp(committed);
-            if shrank
-                && let Some(page) =
-                    Untidy::if_sparse(tree, leaf, changes[0].key(), self.store.sparse_weight())
-            {
-                self.reshaping.get_or_insert_default().untidy.push(page);
+            for (change, page, is_last) in appends(store, changes) {
+                // SAFETY: the leaf is latched, and staging found room for all of its changes.
+                let leaf = unsafe {
+                    let leaf = current_leaf(page);
+                    shrank |= leaf.append(change, Some(committed), &page.places, &store.geometry);
+                    leaf
+                };
+                if is_last {
+                    if std::mem::take(&mut shrank)
+                        && let Some(sparse) =
+                            Untidy::if_sparse(tree, leaf, change.key(), store.sparse_weight())
+                    {
+                        self.reshaping.get_or_insert_default().untidy.push(sparse);
+                    }
+                    page.set_stamp(committed);
+                    // Whoever goes on to a page that is still to come waits at its latch.
+                    page.unlatch();
+                }
             }
         }
+        self.staged.clear();
         match self.reshaping.take() {
-            None => self.release(),
+            None => self.finish(),
             Some(reshaping) => self.install_swings(*reshaping, committed),
         }
     }
 
     fn install_swings(
         &mut self,
-        Reshaping { swings, untidy, structures }: Reshaping<'s>,
+        Reshaping { swings, untidy, latched, structures }: Reshaping<'s>,
         committed: Timestamp,
     ) {
         let mut retired = SmallVec::<[Retired; 8]>::new();
@@ -370,7 +364,8 @@ impl<'s> Batch<'s> {
             // SAFETY: until it is handed to the reclaimer, the old frame cannot be freed.
             retired.extend(old.map(|frame| unsafe { Retired::new(id, frame, committed) }));
         }
-        self.release();
+        latched.into_iter().for_each(Page::unlatch);
+        self.finish();
         drop(structures);
         self.left_chores |= self.store.reclaimer.retire(retired, self.store.commits.len());
         if !untidy.is_empty() {
@@ -385,13 +380,21 @@ impl<'s> Batch<'s> {
         self.left_chores
     }
 
-    #[inline(always)]
+    /// Lets go of all latches and of the timestamp, without installing anything.
     pub(super) fn release(&mut self) {
-        for page in &self.latched {
-            page.unlatch();
+        for Staged { changes, .. } in self.staged.drain(..) {
+            for (_, page, _) in appends(self.store, changes).filter(|&(.., is_last)| is_last) {
+                page.unlatch();
+            }
         }
-        self.latched.clear();
-        self.appends.clear();
+        if let Some(reshaping) = &mut self.reshaping {
+            reshaping.latched.drain(..).for_each(Page::unlatch);
+        }
+        self.finish();
+    }
+
+    #[inline(always)]
+    fn finish(&mut self) {
         self.drawn = None;
         self.slot.finish_commit();
     }
@@ -417,10 +420,30 @@ impl<'s> Batch<'s> {
 impl Drop for Batch<'_> {
     #[inline(always)]
     fn drop(&mut self) {
-        if !self.latched.is_empty() || self.drawn.is_some() {
+        if !self.staged.is_empty() || self.reshaping.is_some() || self.drawn.is_some() {
             self.discard();
         }
     }
+}
+
+/// The staged changes that go into their page's current frame, each with that page and whether it
+/// is the last to go there.
+#[inline(always)]
+fn appends<'s>(
+    store: &'s Store,
+    mut rest: &'s [Change<'s>],
+) -> impl Iterator<Item = (&'s Change<'s>, &'s Page, bool)> {
+    std::iter::from_fn(
+        #[inline(always)]
+        move || loop {
+            let change = rest.split_off_first()?;
+            if !change.built_in.get() {
+                let id = change.page.get().expect("every change has been routed");
+                let is_last = rest.first().is_none_or(|next| next.page != change.page);
+                return Some((change, store.directory.page(id), is_last));
+            }
+        },
+    )
 }
 
 /// # Safety

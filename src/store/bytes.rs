@@ -166,17 +166,28 @@ pub(crate) fn compare(mut left: &[u8], mut right: &[u8]) -> Ordering {
     left.len().cmp(&right.len())
 }
 
-/// Bytewise equality, without a call for keys of 8 to 16 bytes.
+/// Bytewise equality, without a call. It starts at the end, where a page's keys differ.
 #[inline(always)]
 pub(crate) fn equal(left: &[u8], right: &[u8]) -> bool {
     if left.len() != right.len() {
-        false
-    } else if (8..=16).contains(&left.len()) {
-        left.first_chunk::<8>() == right.first_chunk()
-            && left.last_chunk::<8>() == right.last_chunk()
-    } else {
-        left == right
+        return false;
     }
+    let Some(mut at) = left.len().checked_sub(8) else {
+        return match (left.first_chunk::<4>(), left.last_chunk::<4>()) {
+            (None, None) => left.iter().zip(right).all(|(a, b)| a == b),
+            (first, last) => first == right.first_chunk() && last == right.last_chunk(),
+        };
+    };
+    // SAFETY: eight bytes of both follow `at`, which only falls.
+    let word =
+        |key: &[u8], at: usize| unsafe { key.as_ptr().add(at).cast::<u64>().read_unaligned() };
+    while word(left, at) == word(right, at) {
+        if at == 0 {
+            return true;
+        }
+        at = at.saturating_sub(8);
+    }
+    false
 }
 
 fn shared_length(left: &[u8], right: &[u8]) -> usize {

@@ -25,6 +25,8 @@ pub(crate) struct Change<'a> {
     pub(super) page: Cell<Option<PageId>>,
     /// The slot that the key had then. The page may have been compacted since.
     pub(super) slot: u8,
+    /// Whether the batch that has staged it has already put it in a fresh frame.
+    pub(super) built_in: Cell<bool>,
     /// The caller's number for the tree.
     pub(crate) table: u32,
     /// Decides most comparisons of a sort without a look at the key.
@@ -88,6 +90,7 @@ impl ChangeList {
             record,
             page: Cell::new(spot.map(|spot| spot.page)),
             slot: spot.map_or(NO_SLOT, |spot| spot.slot),
+            built_in: Cell::new(false),
             table,
             tag,
             undone: false,

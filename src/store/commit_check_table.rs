@@ -36,7 +36,7 @@ const NOT_COMMITTING: u64 = 0;
 const DRAWING: u64 = Timestamp::NEVER.0;
 
 thread_local! {
-    static LAST_SLOT: Cell<u32> = const { Cell::new(0) };
+    static LAST_SLOT: Cell<SlotId> = const { Cell::new(SlotId(NonZeroU32::MIN)) };
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -183,33 +183,32 @@ impl CommitCheckTable {
         let read_clock = || if gated { self.clock.visible() } else { self.now() };
         let earliest = read_clock();
         let opening = earliest.0 << FLAG_BITS | flags | OPENING;
-        let mut index = LAST_SLOT.get();
-        let last = (index < self.len()).then(|| self.slot_at(index));
-        let slot = last.filter(|slot| slot.try_take(opening)).unwrap_or_else(|| {
-            index = self.take_another(index, opening);
-            self.slot_at(index)
-        });
+        let last = LAST_SLOT.get();
+        let (id, slot) = match self.near.get(last.0.get() as usize - 1) {
+            Some(slot) if last.0.get() <= self.len() && slot.try_take(opening) => (last, slot),
+            _ => self.take_another(opening),
+        };
         let snapshot = read_clock().max(earliest);
         slot.state.store(snapshot.0 << FLAG_BITS | flags, Release);
-        (SlotId(NonZeroU32::MIN.saturating_add(index)), slot, snapshot)
+        (id, slot, snapshot)
     }
 
     #[cold]
-    fn take_another(&self, tried: u32, state: u64) -> u32 {
-        let mut start = tried;
+    fn take_another(&self, state: u64) -> (SlotId, &Slot) {
+        let mut start = LAST_SLOT.get().0.get() - 1;
         loop {
             let length = self.len();
-            let free = (1..=length).map(|step| (start + step) % length).find(|&index| {
+            let free = (0..length).map(|step| (start + step) % length).find(|&index| {
                 let slot = self.slot_at(index);
                 slot.state.load(Relaxed) == FREE && slot.try_take(state)
             });
             if let Some(index) = free {
-                LAST_SLOT.set(index);
-                return index;
+                LAST_SLOT.set(SlotId(NonZeroU32::MIN.saturating_add(index)));
+                return (LAST_SLOT.get(), self.slot_at(index));
             }
             // Growing by a fraction keeps the searches linear when very many snapshots are opened.
             let _ = self.length.compare_exchange(length, length + 1 + length / 8, SeqCst, SeqCst);
-            start = length - 1;
+            start = length;
         }
     }
 
@@ -390,8 +389,10 @@ impl Slot {
 
     /// Gives up all that is pinned but the snapshot, on the way out.
     #[inline(always)]
-    pub(super) fn exit(&self) -> Exit<'_> {
-        self.reach.store(0, Release);
+    pub(super) fn exit(&self, may_have_reached: bool) -> Exit<'_> {
+        if may_have_reached {
+            self.reach.store(0, Release);
+        }
         Exit(&self.state)
     }
 

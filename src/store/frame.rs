@@ -46,7 +46,12 @@ pub(super) struct Link(AtomicPtr<u8>);
 impl Link {
     #[inline(always)]
     pub(super) fn get(&self) -> Option<Frame> {
-        NonNull::new(self.0.load(Ordering::Acquire)).map(Frame)
+        NonNull::new(self.address()).map(Frame)
+    }
+
+    #[inline(always)]
+    pub(super) fn address(&self) -> *mut u8 {
+        self.0.load(Ordering::Acquire)
     }
 
     pub(super) fn set(&self, frame: Option<Frame>) {
@@ -58,6 +63,7 @@ impl Frame {
     /// # Safety
     /// `address` starts [`FRAME_BYTES`] of line-aligned memory, which stays mapped for as long as
     /// the frame is used.
+    #[inline(always)]
     pub(super) unsafe fn from_raw(address: NonNull<u8>) -> Self {
         Self(address)
     }

@@ -17,9 +17,12 @@ mod append;
 use std::marker::PhantomData;
 use std::slice;
 
+pub(super) use append::Room;
+
 use super::bytes::{self, CACHE_LINE, Head, Tag, prefetch};
 use super::cursor::Direction::{self, Forward};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES};
+use super::places::USUAL_LINES;
 use super::record::Record;
 use crate::sync::Ordering::{Acquire, Relaxed};
 use crate::sync::{AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64};
@@ -135,22 +138,25 @@ pub(super) struct Position {
 pub(super) struct LeafHint(pub(super) u32);
 
 impl LeafHint {
+    const UNIT: usize = CACHE_LINE / 2;
+
     pub(super) fn of(leaf: Leaf<'_>) -> Self {
         let many_slots = leaf.layout.capacity() > TAG_GROUP;
-        Self(Self::line(leaf.frame.as_ptr()) | u32::from(many_slots))
+        Self(Self::position(leaf.frame.as_ptr()) | u32::from(many_slots))
     }
 
+    /// In half lines, so that the flag stays within the line.
     #[inline(always)]
-    fn line(address: *const u8) -> u32 {
-        ((address.addr() / CACHE_LINE) as u32) << 1
+    fn position(address: *const u8) -> u32 {
+        (address.addr() / Self::UNIT) as u32
     }
 
     /// Starts loading the leaf's tags and offsets and, if `seeking`, its links and heads. This
     /// finds the leaf if it is within 64 GiB of `nearby`, and is harmless if not.
     #[inline(always)]
     pub(super) fn prefetch(self, nearby: *const u8, seeking: bool) {
-        let lines = self.0.wrapping_sub(Self::line(nearby)) as i32 >> 1;
-        let start = nearby.wrapping_offset((lines as isize).wrapping_mul(CACHE_LINE as isize));
+        let units = self.0.wrapping_sub(Self::position(nearby)) as i32;
+        let start = nearby.wrapping_offset((units as isize).wrapping_mul(Self::UNIT as isize));
         match (self.0 & 1 != 0, seeking) {
             (false, false) => prefetch(start, 4),
             (false, true) => prefetch(start, 10),
@@ -208,7 +214,7 @@ impl<'a> Leaf<'a> {
     #[inline(always)]
     fn tag_words(self, group: usize) -> &'a [AtomicU64; TAG_GROUP / 8] {
         debug_assert!(group * TAG_GROUP < self.layout.capacity());
-        // SAFETY: callers pass the group of a slot, and tags are padded to whole groups.
+        // SAFETY: callers pass the first group or that of a slot, and tags are padded to whole groups.
         unsafe { self.element(Layout::TAGS, group) }
     }
 
@@ -285,67 +291,52 @@ impl<'a> Leaf<'a> {
         unsafe { Record::at(self.address(slot)) }
     }
 
-    /// The slots in one group of tags that might hold a key with this tag, one bit each.
+    /// The same, with the record's first lines loading together.
     #[inline(always)]
-    fn candidates(self, group: usize, slots: usize, tag: Tag) -> u64 {
-        let words = self.tag_words(group);
-        let matches = bytes::matching_tags(words, tag);
-        let in_use = (slots - group * TAG_GROUP).min(TAG_GROUP);
-        matches & (u64::MAX >> (TAG_GROUP - in_use))
+    pub(super) fn fetch(self, slot: Slot) -> Record<'a> {
+        let address = self.address(slot);
+        prefetch(address.wrapping_add(CACHE_LINE), USUAL_LINES - 1);
+        // SAFETY: as in `newest`.
+        unsafe { Record::at(address) }
     }
 
-    /// Calls `visit` on each slot with this tag, until it returns something.
+    /// Calls `visit` on each slot that `matching` marks in its group of tags, until it returns
+    /// something.
     #[inline(always)]
-    fn find_tagged<T>(self, tag: Tag, visit: impl Fn(Slot) -> Option<T>) -> Option<T> {
+    pub(super) fn find_tagged<T>(
+        self,
+        matching: impl Fn(&[AtomicU64; TAG_GROUP / 8]) -> u64,
+        mut visit: impl FnMut(Slot) -> Option<T>,
+    ) -> Option<T> {
         let slots = usize::from(self.meta().slots.load(Acquire));
-        let mut group = 0;
-        while group * TAG_GROUP < slots {
-            let mut candidates = self.candidates(group, slots, tag);
-            while candidates != 0 {
-                let slot = Slot((group * TAG_GROUP) as u8 + candidates.trailing_zeros() as u8);
-                if let Some(found) = visit(slot) {
-                    return Some(found);
-                }
+        let (mut first, mut candidates) = (0, matching(self.tag_words(0)));
+        loop {
+            // With no candidate left, this is the first slot of the next group.
+            let slot = first + candidates.trailing_zeros() as usize;
+            if slot >= slots {
+                return None;
+            } else if candidates == 0 {
+                (first, candidates) = (slot, matching(self.tag_words(slot / TAG_GROUP)));
+            } else if let Some(found) = visit(Slot(slot as u8)) {
+                return Some(found);
+            } else {
                 candidates &= candidates - 1;
             }
-            group += 1;
         }
-        None
-    }
-
-    /// The first slot that `matching` marks among the tags, and its newest version, if all the tags
-    /// are in one group.
-    #[cfg(all(target_arch = "x86_64", not(miri)))]
-    #[inline(always)]
-    pub(super) fn first_tagged(
-        self,
-        matching: impl FnOnce(&[AtomicU64; 8]) -> u64,
-    ) -> Option<(Slot, Record<'a>)> {
-        if self.layout.offsets() != Layout::TAGS + TAG_GROUP {
-            return None;
-        }
-        let slots = self.meta().slots.load(Acquire);
-        let slot = Some(matching(self.tag_words(0)).trailing_zeros() as u8)
-            .filter(|&slot| slot < slots)
-            .map(Slot)?;
-        let address = self.address(slot);
-        prefetch(address.wrapping_add(CACHE_LINE), 2);
-        self.prefetch_rest(address);
-        // SAFETY: as in `newest`.
-        Some((slot, unsafe { Record::at(address) }))
     }
 
     /// The slot of `key` and its newest version.
     #[inline(always)]
     pub(super) fn find(self, key: &[u8], tag: Tag) -> Option<(Slot, Record<'a>)> {
-        self.find_tagged(tag, |slot| {
-            let address = self.address(slot);
-            prefetch(address.wrapping_add(CACHE_LINE), 2);
-            self.prefetch_rest(address);
-            // SAFETY: as in `newest`.
-            let record = unsafe { Record::at(address) };
-            bytes::equal(record.key(), key).then_some((slot, record))
-        })
+        self.find_tagged(
+            |words| bytes::matching_tags(words, tag),
+            #[inline(always)]
+            |slot| {
+                self.prefetch_rest(self.address(slot));
+                let record = self.fetch(slot);
+                bytes::equal(record.key(), key).then_some((slot, record))
+            },
+        )
     }
 
     #[inline]
@@ -382,6 +373,15 @@ impl<'a> Leaf<'a> {
         self.prefetch_rest(self.address(slot));
     }
 
+    /// Starts loading all records, old versions too: in order, they come faster than fewer would.
+    #[inline]
+    pub(super) fn prefetch_records(self) {
+        let (start, top) = (self.layout.links(), usize::from(self.meta().top.load(Relaxed)));
+        for offset in (start..top).step_by(4 * CACHE_LINE) {
+            prefetch(self.frame.as_ptr().wrapping_add(offset), 4);
+        }
+    }
+
     /// Starts loading a record beyond its first three lines, if the few slots say that it is long.
     #[inline(always)]
     fn prefetch_rest(self, record: *const u8) {
@@ -397,10 +397,11 @@ impl<'a> Leaf<'a> {
     /// Starts loading the records that a key with this tag might be in.
     #[inline]
     pub(super) fn prefetch_tagged(self, tag: Tag) {
-        self.find_tagged(tag, |slot| {
+        let visit = |slot| {
             self.prefetch_record(slot);
             None::<()>
-        });
+        };
+        self.find_tagged(|words| bytes::matching_tags(words, tag), visit);
     }
 
     /// Starts loading the place where the next record will go.

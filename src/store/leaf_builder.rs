@@ -1,11 +1,15 @@
 //! Lays sorted rows out in a fresh frame.
 
+use std::ops::Range;
+use std::slice;
+
 use super::Change;
 use super::bytes::{self, Head, Tag};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES, Kind};
 use super::geometry::Geometry;
-use super::leaf::{Layout, Leaf, MAX_SLOTS, Meta, NO_SLOT, SLOT_BYTES, Slot, TAG_GROUP};
+use super::leaf::{Layout, Leaf, MAX_SLOTS, Meta, NO_SLOT, SLOT_BYTES, TAG_GROUP};
 use super::lock_check_directory::{Entry, LockCheckDirectory};
+use super::places::Places;
 use super::record::{Age, Record};
 use crate::Timestamp;
 use crate::sync::Ordering::Relaxed;
@@ -71,7 +75,7 @@ fn capacity(rows: usize, record_bytes: usize, prefix_bytes: usize, geometry: &Ge
 ///
 /// # Safety
 /// The caller has just taken `frame` from the pool.
-pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) {
+pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], places: &Places, geometry: &Geometry) {
     let prefix = match (rows.first(), rows.last()) {
         (Some(first), Some(last)) => bytes::page_prefix(first.record.key(), last.record.key()),
         _ => &[],
@@ -84,6 +88,7 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) 
     let end = (start + room).min(FRAME_BYTES);
     assert!(rows.len() <= capacity && start + record_bytes <= end, "the rows overflow their leaf");
 
+    places.set_typical(record_bytes.checked_div(rows.len()).unwrap_or(0));
     let base = frame.as_ptr();
     let last = rows.len().checked_sub(1).map_or(NO_SLOT, |last| last as u8);
     let (mut top, mut live_weight, mut blob_bytes, mut existing) = (start, 0, 0, 0);
@@ -99,6 +104,7 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], geometry: &Geometry) 
             base.add(layout.links()).cast::<[u8; 2]>().add(slot).write([next, previous]);
             base.add(layout.heads()).cast::<Head>().add(slot).write(head);
             row.record.copy(row.age(), base.add(top));
+            places.set(row.tag, top);
             top += usize::from(row.bytes);
             live_weight += geometry.live_weight(row.record);
             existing += u8::from(!row.record.is_removal());
@@ -131,15 +137,20 @@ pub(super) fn can_copy(leaf: Leaf<'_>) -> bool {
 }
 
 /// Copies a leaf's slots as they are, and the newest record of each. Entries at or before `horizon`
-/// are left behind.
+/// are left behind. `None` if they do not fit.
 ///
 /// # Safety
 /// The caller has just taken `frame` from the pool, holds the latch of `old`, and has asked
 /// [`can_copy`].
-pub(super) unsafe fn copy<'a>(frame: Frame, old: Leaf<'a>, horizon: Timestamp) -> Leaf<'a> {
+pub(super) unsafe fn copy<'a>(
+    frame: Frame,
+    old: Leaf<'a>,
+    places: &Places,
+    horizon: Timestamp,
+) -> Option<Leaf<'a>> {
     let (meta, entries) = (old.meta(), LockCheckDirectory::of(old));
-    let slots = (0..meta.slots.load(Relaxed)).map(Slot);
-    slots.clone().for_each(|slot| old.prefetch_record(slot));
+    let slots = usize::from(meta.slots.load(Relaxed));
+    old.prefetch_records();
     let (base, mut top) = (frame.as_ptr(), meta.layout.prefix() + old.prefix().len());
     // SAFETY: only the latch holder writes to `old`, and the frame is the caller's alone.
     let leaf = unsafe {
@@ -148,8 +159,25 @@ pub(super) unsafe fn copy<'a>(frame: Frame, old: Leaf<'a>, horizon: Timestamp) -
         frame.set_kind(Kind::Leaf);
         Leaf::new(frame)
     };
-    for slot in slots {
-        let record = old.newest(slot);
+    // SAFETY: both arrays have just been copied, and nobody else can see them.
+    let (tags, offsets) = unsafe {
+        let offsets = base.add(meta.layout.offsets()).cast::<u16>();
+        (
+            slice::from_raw_parts(base.add(Layout::TAGS), slots),
+            slice::from_raw_parts_mut(offsets, slots),
+        )
+    };
+    let (source, limit) = (old.frame().as_ptr(), usize::from(meta.end));
+    // Records that stay as they are and lie back to back are copied together, once the run ends.
+    let mut run = 0..0;
+    // SAFETY: a run lies within both frames, and ends at `top` in the new one.
+    let flush = |run: &Range<usize>, top: usize| unsafe {
+        base.add(top - run.len()).copy_from_nonoverlapping(source.add(run.start), run.len());
+    };
+    for (offset, &tag) in offsets.iter_mut().zip(tags) {
+        let from = usize::from(*offset);
+        // SAFETY: it is the offset of a published record.
+        let record = unsafe { Record::at(source.add(from)) };
         let committed = entries.committed(record);
         let age = if committed > horizon {
             Age::Recent(Entry { committed, previous: None })
@@ -157,19 +185,26 @@ pub(super) unsafe fn copy<'a>(frame: Frame, old: Leaf<'a>, horizon: Timestamp) -
             Age::Settled
         };
         let end = top + record.bytes() + age.bytes();
-        if end > meta.end.into() {
-            // Fresh records that need entries can outgrow the frame. Nothing can be appended to
-            // it now, so it will not be used.
-            top = meta.end.into();
-            break;
+        if end > limit {
+            // Fresh records that need entries can outgrow the frame.
+            return None;
         }
-        // SAFETY: the record ends within the frame, and the slot is below the capacity.
-        unsafe {
-            record.copy(age, base.add(top));
-            base.add(meta.layout.offsets()).cast::<u16>().add(slot.0.into()).write(top as u16);
+        let stays = matches!(record.age(), Age::Settled);
+        if !stays || from != run.end {
+            flush(&run, top);
+            run = from..from;
         }
+        if stays {
+            run.end += record.bytes();
+        } else {
+            // SAFETY: the record ends within the frame.
+            unsafe { record.copy(age, base.add(top)) };
+        }
+        *offset = top as u16;
+        places.set(Tag(tag), top);
         top = end;
     }
+    flush(&run, top);
     leaf.meta().top.store(top as u16, Relaxed);
-    leaf
+    Some(leaf)
 }

@@ -35,6 +35,7 @@ mod lock_check_directory;
 mod memory;
 mod node;
 mod page_directory;
+mod places;
 mod pool;
 #[cfg(all(target_arch = "x86_64", not(miri)))]
 mod quick;

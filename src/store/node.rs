@@ -231,15 +231,17 @@ impl Node {
             .unwrap_or_else(|tied| self.break_tie(tied, head, key.bytes) % MAX_CHILDREN)
     }
 
-    /// [`Self::route`], if the key's first word decides it.
+    /// What [`Self::route`] gives if the key has the node's prefix, and its head decides.
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     #[inline(always)]
-    pub(super) fn route_untied(
+    pub(super) fn guess_route(
         &self,
-        key: SearchKey<'_>,
+        key: &[u8],
         rank_in: impl Fn(Head, &[Head; BLOCK]) -> usize,
     ) -> Option<usize> {
-        self.rank(key.head_after_short_prefix(self.prefix_word, self.prefix_length)?, rank_in).ok()
+        let start = usize::from(self.prefix_length);
+        let head = Head::after_prefix(key.get(start..start + size_of::<Head>())?);
+        self.rank(head, rank_in).ok()
     }
 
     /// How many separators have a lower head. It is an error if the next has this one.
@@ -253,16 +255,14 @@ impl Node {
         // SAFETY: the last head is always `MAX`, and so the last of the summary. The heads are
         // sorted and a block's last one is in the summary, so that is not below `head` either.
         unsafe { std::hint::assert_unchecked(block < BLOCK) };
-        // The hints of this block are needed next, and can load while its heads do.
+        // The hints and children of this block are needed next, and can load while its heads do.
+        bytes::prefetch(std::ptr::from_ref(&self.children[block * BLOCK]).cast(), 2);
         bytes::prefetch(std::ptr::from_ref(&self.hints[block * BLOCK]).cast(), 1);
         let below = rank_in(head, &self.heads[block]);
         // SAFETY: as above.
         unsafe { std::hint::assert_unchecked(below < BLOCK) };
-        if self.heads[block][below] == head {
-            Err(block * BLOCK + below)
-        } else {
-            Ok(block * BLOCK + below)
-        }
+        let index = block * BLOCK + below;
+        if self.heads.as_flattened()[index] == head { Err(index) } else { Ok(index) }
     }
 
     #[inline(never)]

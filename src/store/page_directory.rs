@@ -7,6 +7,7 @@ use crossbeam_utils::CachePadded;
 use super::Refusal;
 use super::commit_check_table::SlotId;
 use super::frame::{Frame, Link};
+use super::places::Places;
 use super::segments::Segments;
 use crate::Timestamp;
 use crate::sync::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -22,6 +23,16 @@ const UNLINK_COUNTERS: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct PageId(NonNull<Page>);
 
+impl PageId {
+    /// # Safety
+    /// The directory that issued the id outlives `'a`.
+    #[inline(always)]
+    pub(super) unsafe fn entry<'a>(self) -> &'a Page {
+        // SAFETY: a directory's entries neither move nor go.
+        unsafe { self.0.as_ref() }
+    }
+}
+
 // SAFETY: it stands for a shared reference to a `Page`, which is all atomics.
 unsafe impl Send for PageId {}
 // SAFETY: as for `Send`.
@@ -29,7 +40,7 @@ unsafe impl Sync for PageId {}
 
 /// One page's entry in the directory.
 #[derive(Default)]
-#[repr(align(32))]
+#[repr(C, align(128))]
 pub(super) struct Page {
     /// The committer that holds the page. Readers look at it and never write it.
     latch: AtomicU32,
@@ -42,7 +53,10 @@ pub(super) struct Page {
     /// pinned. [`Timestamp::NEVER`] once the page has ended.
     born: AtomicU64,
     frame: Link,
+    pub(super) places: Places,
 }
+
+const _: () = assert!(size_of::<Page>() == align_of::<Page>());
 
 /// Answers "has this page changed since I began?", and leads from a page id to its frames.
 pub(super) struct PageDirectory {
@@ -102,15 +116,16 @@ impl Page {
         self.frame.get()
     }
 
-    /// The page's frame at `time`, if that is its newest and nobody is committing to it.
+    /// The page's frame at `time`, if that is its newest and nobody is committing to it. It is null
+    /// if the page does not exist at `time`.
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     #[inline(always)]
-    pub(super) fn quiet_frame_at(&self, time: Timestamp) -> Option<Frame> {
+    pub(super) fn quiet_frame_at(&self, time: Timestamp) -> Option<*mut u8> {
         if self.holder().is_some() {
-            None
-        } else {
-            self.newest_frame().filter(|_| self.born() <= time)
+            return None;
         }
+        let frame = self.frame.address();
+        (self.born() <= time).then_some(frame)
     }
 
     /// Makes `frame` the current one, and returns the one it replaces.
@@ -158,8 +173,8 @@ impl PageDirectory {
 
     #[inline(always)]
     pub(super) fn page(&self, id: PageId) -> &Page {
-        // SAFETY: this directory issued the id, and its entries neither move nor go.
-        unsafe { id.0.as_ref() }
+        // SAFETY: this directory issued the id.
+        unsafe { id.entry() }
     }
 
     /// Every entry that has ever been handed out.

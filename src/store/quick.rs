@@ -1,20 +1,25 @@
 //! The commonest look-up in as few instructions as AVX2 allows.
 //!
-//! A look-up spends most of its time on two cache misses. If all of it fits in the processor's
-//! window twice over, the next look-up's misses start during this one's, which nearly doubles the
-//! rate. So this path handles only keys of 8 to 16 bytes on pages that nobody is committing to, and
-//! makes no call but to hand anything else over to the general path, from the page it has reached.
+//! A look-up spends most of its time waiting for memory. The fewer instructions it has, the more
+//! look-ups fit in the processor's window and wait together. So this path only finds rows that are
+//! there, on pages that nobody is committing to, and leaves anything else to the general one.
+//!
+//! It does not even check that the key has the prefix that each node skips. A wrong turn leads to a
+//! leaf without the key, and whichever leaf has the key is the right one.
 
 use std::arch::x86_64::{
     __m256i, _mm256_cmpeq_epi8, _mm256_cmpgt_epi32, _mm256_loadu_si256, _mm256_movemask_epi8,
     _mm256_packs_epi32, _mm256_set1_epi8, _mm256_set1_epi32,
 };
+use std::ptr::NonNull;
 
-use super::bytes::{Head, SearchKey, Tag};
+use super::Tree;
+use super::bytes::{Head, Tag};
+use super::frame::Frame;
 use super::leaf::Leaf;
 use super::node::Node;
-use super::reader::{Found, Spot};
-use super::{Reader, Refusal, Tree};
+use super::reader::Spot;
+use crate::Timestamp;
 use crate::sync::AtomicU64;
 
 /// Whether the processor has what [`get`] needs.
@@ -22,6 +27,7 @@ pub(super) fn is_supported() -> bool {
     is_x86_feature_detected!("avx2")
         && is_x86_feature_detected!("bmi1")
         && is_x86_feature_detected!("bmi2")
+        && is_x86_feature_detected!("movbe")
         && is_x86_feature_detected!("popcnt")
 }
 
@@ -32,7 +38,10 @@ fn rank(head: Head, block: &[Head; 16]) -> usize {
     // SAFETY: the block is two vectors long.
     let half = |at| unsafe { _mm256_loadu_si256(block.as_ptr().cast::<__m256i>().add(at)) };
     let below = |at| _mm256_cmpgt_epi32(_mm256_set1_epi32(head.bits()), half(at));
-    (_mm256_movemask_epi8(_mm256_packs_epi32(below(0), below(1))).count_ones() / 2) as usize
+    let twice = _mm256_movemask_epi8(_mm256_packs_epi32(below(0), below(1))).count_ones() as usize;
+    // SAFETY: each head sets both of its bits or neither.
+    unsafe { std::hint::assert_unchecked(twice.is_multiple_of(2)) };
+    twice / 2
 }
 
 /// [`super::bytes::matching_tags`].
@@ -59,46 +68,49 @@ fn matching_tags(words: &[AtomicU64; 8], tag: Tag) -> u64 {
     bits(low) | bits(high) << 32
 }
 
-/// [`Reader::get`].
-#[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-pub(super) fn get<'s>(reader: Reader<'s>, tree: &Tree, key: &[u8]) -> Result<Found<'s>, Refusal> {
-    let (directory, time) = (&reader.store.directory, reader.time);
+/// The value of `key` at `time`, if it is easy to find. The last call of `note` says where it is.
+///
+/// # Safety
+/// The processor [is supported](is_supported), and `time` is pinned in the tree's store during `'s`.
+#[target_feature(enable = "avx2,bmi1,bmi2,movbe,popcnt")]
+pub(super) unsafe fn get<'s>(
+    tree: &Tree,
+    time: Timestamp,
+    key: &[u8],
+    tag: Tag,
+    mut note: impl FnMut(Spot, Frame),
+) -> Option<&'s [u8]> {
+    // SAFETY: a pin keeps the store alive.
+    let mut address = unsafe { tree.root.entry() }.quiet_frame_at(time)?;
     // The drop is looked at last, by when the root's id cannot have been reused unnoticed.
-    let root = directory.page(tree.root).quiet_frame_at(time).filter(|_| tree.dropped() > time);
-    let (Some(root), 8..=16) = (root, key.len()) else {
-        return reader.get_slowly(tree, key);
-    };
-    // SAFETY: a root is a node, and the frame is the one for the pinned time.
-    let mut node = unsafe { Node::new(root) };
-    let search = SearchKey::new(key);
-    let (page, frame) = loop {
-        let Some(index) = node.route_untied(search, |head, block| rank(head, block)) else {
-            return reader.get_below(node, key);
-        };
-        let is_parent = node.level() == 1;
-        if is_parent {
-            node.prefetch_leaf(index, false);
-        }
-        let Some(frame) = directory.page(node.page(index)).quiet_frame_at(time) else {
-            return reader.get_below(node, key);
-        };
-        if is_parent {
-            break (node.page(index), frame);
-        }
-        // SAFETY: the level says that it is a node, and the frame is the one for the pinned time.
-        node = unsafe { Node::new(frame) };
-    };
-    // SAFETY: the level says that it is a leaf, and the frame is the one for the pinned time.
-    let leaf = unsafe { Leaf::new(frame) };
-    let tag = Tag::of(key);
-    match leaf
-        .first_tagged(|words| matching_tags(words, tag))
-        .and_then(|(slot, record)| Some((slot, record.value_if_plain(key, time)?)))
-    {
-        Some((slot, value)) => {
-            Ok(Found { value: Some(value), spot: Spot { page, slot: slot.0 }, frame })
-        }
-        // SAFETY: it is the frame that was just found for the page.
-        None => unsafe { reader.get_in(page, frame, key) },
+    if tree.dropped() <= time {
+        return None;
     }
+    // SAFETY: each address is that of a page of the tree at the pinned time, which has a frame.
+    let frame_at = |address| unsafe { Frame::from_raw(NonNull::new_unchecked(address)) };
+    let page = loop {
+        // SAFETY: the root and the children of higher levels are nodes.
+        let node = unsafe { Node::new(frame_at(address)) };
+        let index = node.guess_route(key, |head, block| rank(head, block))?;
+        if node.level() == 1 {
+            node.prefetch_leaf(index, false);
+            break node.page(index);
+        }
+        // SAFETY: as for the root.
+        address = unsafe { node.page(index).entry() }.quiet_frame_at(time)?;
+    };
+    // SAFETY: as for the root.
+    let entry = unsafe { page.entry() };
+    let frame = frame_at(entry.quiet_frame_at(time)?);
+    entry.places.prefetch(frame, tag);
+    // SAFETY: the level says that it is a leaf.
+    let leaf = unsafe { Leaf::new(frame) };
+    leaf.find_tagged(
+        |words| matching_tags(words, tag),
+        #[inline(always)]
+        |slot| {
+            note(Spot { page, slot: slot.0 }, frame);
+            leaf.fetch(slot).value_if_plain(key, time)
+        },
+    )
 }

@@ -147,42 +147,50 @@ impl<'s> Reader<'s> {
         Found { value, spot: Spot { page, slot: slot.0 }, frame: leaf.frame() }
     }
 
+    /// The value of `key`.
     #[inline(always)]
-    pub(crate) fn get(self, tree: &Tree, key: &[u8]) -> Result<Found<'s>, Refusal> {
+    pub(crate) fn get(self, tree: &Tree, key: &[u8]) -> Result<Option<&'s [u8]>, Refusal> {
+        match self.get_quickly(tree, key, Tag::of(key), |_, _| ()) {
+            Some(value) => Ok(Some(value)),
+            None => self.find_slowly(tree, key).map(|found| found.value),
+        }
+    }
+
+    /// The same, and where the key is or would be.
+    #[inline(always)]
+    pub(crate) fn find(self, tree: &Tree, key: &[u8], tag: Tag) -> Result<Found<'s>, Refusal> {
+        let mut noted = None;
+        let value = self.get_quickly(tree, key, tag, |spot, frame| noted = Some((spot, frame)));
+        match (value, noted) {
+            (Some(_), Some((spot, frame))) => Ok(Found { value, spot, frame }),
+            _ => self.find_slowly(tree, key),
+        }
+    }
+
+    #[inline(always)]
+    #[cfg_attr(not(all(target_arch = "x86_64", not(miri))), expect(unused_variables))]
+    fn get_quickly(
+        self,
+        tree: &Tree,
+        key: &[u8],
+        tag: Tag,
+        note: impl FnMut(Spot, Frame),
+    ) -> Option<&'s [u8]> {
         #[cfg(all(target_arch = "x86_64", not(miri)))]
         if self.store.has_quick_path {
-            // SAFETY: the processor has the features.
-            return unsafe { super::quick::get(self, tree, key) };
+            // SAFETY: the processor has the features, and the reader's time is pinned.
+            return unsafe { super::quick::get(tree, self.time, key, tag, note) };
         }
-        self.get_slowly(tree, key)
-    }
-
-    // These three return alike, so that the quick path can jump to them instead of calling.
-
-    #[inline(never)]
-    pub(super) fn get_slowly(self, tree: &Tree, key: &[u8]) -> Result<Found<'s>, Refusal> {
-        self.get_below(self.root(tree)?, key)
+        None
     }
 
     #[inline(never)]
-    pub(super) fn get_below(self, node: &'s Node, key: &[u8]) -> Result<Found<'s>, Refusal> {
-        let page = self.locate(node, key, false);
-        // SAFETY: `locate` returns a leaf of this reader's tree.
-        Ok(self.look_in(page, unsafe { self.leaf(page) }, key, Tag::of(key)))
-    }
-
-    /// # Safety
-    /// `frame` is the one that this reader found for the leaf `page`.
-    #[cfg(all(target_arch = "x86_64", not(miri)))]
-    #[inline(never)]
-    pub(super) unsafe fn get_in(
-        self,
-        page: PageId,
-        frame: Frame,
-        key: &[u8],
-    ) -> Result<Found<'s>, Refusal> {
-        // SAFETY: as the caller promises.
-        Ok(self.look_in(page, unsafe { Leaf::new(frame) }, key, Tag::of(key)))
+    fn find_slowly(self, tree: &Tree, key: &[u8]) -> Result<Found<'s>, Refusal> {
+        let (page, tag) = (self.locate(self.root(tree)?, key, false), Tag::of(key));
+        let frame = self.frame(page);
+        self.store.directory.page(page).places.prefetch(frame, tag);
+        // SAFETY: `locate` returns a leaf, and the frame is the one for the pinned time.
+        Ok(self.look_in(page, unsafe { Leaf::new(frame) }, key, tag))
     }
 
     /// Looks up to [`Self::GROUP`] keys up a stage at a time, so that their cache misses overlap,

@@ -34,7 +34,7 @@ pub(super) fn gather<'s>(
     horizon: Timestamp,
     rows: &mut Vec<Row<'s>>,
 ) -> Option<Run> {
-    leaf.slots().for_each(|slot| leaf.prefetch_record(slot));
+    leaf.prefetch_records();
     rows.reserve(usize::from(leaf.meta().slots.load(Relaxed)) + changes.len());
     let entries = LockCheckDirectory::of(leaf);
     let mut pending = changes.iter().peekable();
@@ -136,7 +136,7 @@ impl<'s> Batch<'s> {
         let frame = self.store.pool.allocate()?;
         // SAFETY: the frame is fresh from the pool, and stays this batch's until it is installed.
         let leaf = unsafe {
-            leaf_builder::build(frame, &rows, geometry);
+            leaf_builder::build(frame, &rows, &self.store.directory.page(id).places, geometry);
             Leaf::new(frame)
         };
         self.replace_leaf(tree, id, leaf, changes[0].key())?;
@@ -148,29 +148,43 @@ impl<'s> Batch<'s> {
     }
 
     /// The quick way to make room in a leaf that is merely full of old versions: stages a copy of
-    /// it without them, to which `changes` can be appended.
+    /// it without them and with `changes`, or returns false.
     pub(super) fn compact(
         &mut self,
-        tree: &Tree,
+        tree: &Arc<Tree>,
         id: PageId,
         leaf: Leaf<'s>,
         changes: &[Change<'_>],
-    ) -> Result<Option<Leaf<'s>>, Refusal> {
-        if leaf.live_weight() > self.store.geometry.split_weight()
+    ) -> Result<bool, Refusal> {
+        let (store, key) = (self.store, changes[0].key());
+        if leaf.live_weight() > store.geometry.split_weight()
             || !leaf_builder::can_copy(leaf)
             || !changes.iter().all(|change| leaf.has_slot_for(change))
         {
-            return Ok(None);
+            return Ok(false);
         }
-        let frame = self.store.pool.allocate()?;
+        let (frame, places) = (store.pool.allocate()?, &store.directory.page(id).places);
         // SAFETY: the frame is fresh from the pool, and the leaf is latched.
-        let copy = unsafe { leaf_builder::copy(frame, leaf, self.store.reclaimer.horizon()) };
-        if copy.can_append(changes, self.store) {
-            return self.replace_leaf(tree, id, copy, changes[0].key()).map(|()| Some(copy));
+        let copy = unsafe { leaf_builder::copy(frame, leaf, places, store.reclaimer.horizon()) };
+        let Some(copy) = copy.filter(|copy| copy.can_append(changes, store)) else {
+            // SAFETY: nobody has seen the copy, and it holds no blobs.
+            unsafe { store.pool.free([frame]) };
+            return Ok(false);
+        };
+        let mut shrank = false;
+        for change in changes {
+            // SAFETY: the copy is this batch's alone, and has room.
+            shrank |= unsafe { copy.append(change, None, places, &store.geometry) };
         }
-        // SAFETY: nobody has seen the copy, and it holds no blobs.
-        unsafe { self.store.pool.free([frame]) };
-        Ok(None)
+        if shrank {
+            self.reshaping().untidy.extend(Untidy::if_sparse(
+                tree,
+                copy,
+                key,
+                store.sparse_weight(),
+            ));
+        }
+        self.replace_leaf(tree, id, copy, key).map(|()| true)
     }
 
     fn replace_leaf(
@@ -211,7 +225,12 @@ impl<'s> Batch<'s> {
             let (page, frame) = self.store.allocate_page()?;
             // SAFETY: the frame is fresh from the pool, and stays this batch's until it is installed.
             let leaf = unsafe {
-                leaf_builder::build(frame, &rows[start..end], geometry);
+                leaf_builder::build(
+                    frame,
+                    &rows[start..end],
+                    &self.store.directory.page(page).places,
+                    geometry,
+                );
                 Leaf::new(frame)
             };
             self.reshaping().swings.push(Swing::Create(page, frame));

@@ -196,9 +196,25 @@ impl<'a> Record<'a> {
         {
             return None;
         }
-        let (stored, value) = self.body().split_at(self.key_length());
-        let is_visible = !matches!(self.age(), Age::Recent(entry) if { entry.committed } > time);
-        (super::bytes::equal(key, stored) && is_visible).then_some(value)
+        // A branch on the flag would be mispredicted late, at the cost of the next look-ups' progress.
+        let committed = std::hint::select_unpredictable(
+            self.header & HAS_ENTRY == 0,
+            std::ptr::from_ref(&crate::Timestamp::ZERO),
+            self.body.wrapping_sub(Entry::BYTES).cast::<crate::Timestamp>(),
+        );
+        let value_length = (self.header >> VALUE_LENGTH_SHIFT) as usize;
+        // SAFETY: an entry starts with its timestamp, and the body is a key of this length and a value.
+        unsafe {
+            let stored = slice::from_raw_parts(self.body, key.len());
+            (committed.read_unaligned() <= time && super::bytes::equal(key, stored))
+                .then(|| slice::from_raw_parts(self.body.add(key.len()), value_length))
+        }
+    }
+
+    /// Whether both are rows in their pages, with keys and values of the same lengths.
+    #[inline(always)]
+    pub(super) fn is_plain_like(self, other: Self) -> bool {
+        (self.header ^ other.header) & !(HAS_ENTRY | FRESH) | self.header & (REMOVED | OUTSIDE) == 0
     }
 
     /// The version that this one replaced, if the frame has it.

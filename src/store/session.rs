@@ -6,6 +6,7 @@
 
 use std::cell::Cell;
 use std::marker::PhantomData;
+use std::mem::ManuallyDrop;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
@@ -142,11 +143,21 @@ impl<Host: Send + Sync, R: Role> Session<Host, R> {
     }
 
     #[cold]
+    fn finish_leaving(&mut self, mut departure: Departure) {
+        if let Departure::Chores = departure {
+            departure = self.clean_up_and_leave();
+        }
+        if let Departure::Orphan = departure {
+            // SAFETY: the owner gave this slot a count, and the session is not used again.
+            unsafe { Arc::decrement_strong_count(self.shared.as_ptr()) };
+        }
+    }
+
     fn clean_up_and_leave(&mut self) -> Departure {
         // More may have come to wait for this session while it was cleaning up.
         for last_try in [false, false, true] {
             self.clean_up();
-            match self.slot().exit().leave(!last_try) {
+            match self.slot().exit(R::WRITES).leave(!last_try) {
                 Departure::Chores => {}
                 departure => return departure,
             }
@@ -224,14 +235,11 @@ impl Committer<'_> {
 impl<Host: Send + Sync, R: Role> Drop for Session<Host, R> {
     #[inline(always)]
     fn drop(&mut self) {
-        let mut departure =
-            if self.chores { Departure::Chores } else { self.slot().exit().leave(true) };
-        if let Departure::Chores = departure {
-            departure = self.clean_up_and_leave();
-        }
-        if let Departure::Orphan = departure {
-            // SAFETY: the owner gave this slot a count, and the session is not used again.
-            unsafe { Arc::decrement_strong_count(self.shared.as_ptr()) };
+        let departure =
+            if self.chores { Departure::Chores } else { self.slot().exit(R::WRITES).leave(true) };
+        if !matches!(departure, Departure::Done) {
+            // With a copy, the session's address is never taken and it can live in registers.
+            ManuallyDrop::new(Self { ..*self }).finish_leaving(departure);
         }
     }
 }

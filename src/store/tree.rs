@@ -45,7 +45,7 @@ impl Store {
         })?;
         // SAFETY: both frames are fresh from the pool.
         unsafe {
-            leaf_builder::build(leaf, &[], &self.geometry);
+            leaf_builder::build(leaf, &[], &self.directory.page(leaf_page).places, &self.geometry);
             Node::build(
                 node,
                 1,

@@ -98,7 +98,9 @@ impl Derived {
         let start = self.changes.all().len();
         for change in changes {
             let (key, value) = change.row();
-            let found = reader.get(&table.tree, key).map_err(|refusal| table.refused(refusal))?;
+            let found = reader
+                .find(&table.tree, key, change.tag)
+                .map_err(|refusal| table.refused(refusal))?;
             self.reads.add_key(position, key, change.tag, found.spot);
             index.entries_of(table, key, found.value, &mut self.old)?;
             index.entries_of(table, key, value, &mut self.new)?;

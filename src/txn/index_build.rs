@@ -82,8 +82,8 @@ impl Build<'_> {
             .key
         {
             for (reader, entries) in [(old, &mut before), (new, &mut after)] {
-                let found = reader.get(&table.tree, key).map_err(refused)?;
-                index.entries_of(table, key, found.value, entries)?;
+                let value = reader.get(&table.tree, key).map_err(refused)?;
+                index.entries_of(table, key, value, entries)?;
             }
             changes.extend(
                 difference(&before, &after)
@@ -131,8 +131,9 @@ impl Build<'_> {
 
 /// Nothing is committed to `table`, and no last attempt runs, until the result is dropped.
 fn hold_writers_off(owner: &Owner<Engine>, table: &Arc<TableState>) -> Result<Txn> {
-    let txn = Txn::begin_claiming(owner, TERMS)?;
-    owner.host().claims.claim_table(owner.store(), txn.turn.expect("it has the turn"), table);
+    let turn = Txn::take_turn(owner, &TERMS)?;
+    let txn = Txn::begin_with(owner, TERMS, Some(turn));
+    owner.host().claims.claim_table(owner.store(), turn, table);
     Ok(txn)
 }
 

@@ -137,10 +137,7 @@ impl<'a, 't, S: Source> IndexScan<'a, 't, S> {
             None if txn.claims => txn.read_before(table, key, mark)?,
             // Its write was undone. That is no reason to count the row as read: a commit that gives
             // it this entry writes into the range.
-            None => {
-                let found = txn.reader().get(&table.tree, key);
-                found.map_err(|refusal| table.refused(refusal))?.value
-            }
+            None => txn.reader().get(&table.tree, key).map_err(|refusal| table.refused(refusal))?,
         };
         self.index.entries_of(table, key, value, &mut self.scratch)?;
         Ok(!self.scratch.contains(entry))

@@ -242,9 +242,8 @@ pub(super) fn claim_entries(
         let Ok(Entry::Prepare { rows, .. }) = prepared.record.entry() else { continue };
         let mut changes: Vec<(KeyBuffer, Option<&[u8]>)> = Vec::new();
         for (_, key, value) in rows.filter(|&(id, ..)| id == table.id) {
-            let found = present.get(&table.tree, key);
-            let found = found.map_err(|refusal| table.refused(refusal))?;
-            index.entries_of(table, key, found.value, &mut old)?;
+            let stored = present.get(&table.tree, key).map_err(|refusal| table.refused(refusal))?;
+            index.entries_of(table, key, stored, &mut old)?;
             index.entries_of(table, key, value, &mut new)?;
             let difference = difference(&old, &new);
             changes

@@ -48,10 +48,7 @@ impl Source for Session<Engine, Reading> {
 
     #[inline(always)]
     fn read(&self, table: &Arc<TableState>, key: &[u8]) -> Result<Option<&[u8]>> {
-        match self.reader().get(&table.tree, key) {
-            Ok(found) => Ok(found.value),
-            Err(refusal) => Err(table.refused(refusal)),
-        }
+        self.reader().get(&table.tree, key).map_err(|refusal| table.refused(refusal))
     }
 
     fn read_group<'a>(

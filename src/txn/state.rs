@@ -104,12 +104,6 @@ impl Txn {
         }
     }
 
-    /// Begins a transaction that cannot conflict, once it is the caller's turn.
-    #[cold]
-    pub(crate) fn begin_claiming(owner: &Owner<Engine>, terms: Terms) -> Result<Self> {
-        Ok(Self::begin_with(owner, terms, Some(Self::take_turn(owner, &terms)?)))
-    }
-
     #[cold]
     pub(crate) fn take_turn(owner: &Owner<Engine>, terms: &Terms) -> Result<Ticket> {
         owner.host().claims.take_turn(terms.deadline)
@@ -149,7 +143,7 @@ impl Txn {
         let (store, copies) = (self.session.store(), &self.workspace().copies);
         self.claim(table, (Bound::Included(key), Bound::Included(key)))?;
         let copied = self.session.peek_present(|present| {
-            copies.push(store, 0, (&[], present.get(&table.tree, key)?.value), tag, None)
+            copies.push(store, 0, (&[], present.get(&table.tree, key)?), tag, None)
         });
         copied.map_err(|refusal| table.refused(refusal))?;
         Ok(copies.all().last().and_then(|copy| copy.row().1))
@@ -278,7 +272,7 @@ impl Txn {
             return self.read_claiming(table, key, tag);
         }
         let found =
-            self.reader().get(&table.tree, key).map_err(|refusal| table.refused(refusal))?;
+            self.reader().find(&table.tree, key, tag).map_err(|refusal| table.refused(refusal))?;
         Ok(self.note_read(index, key, tag, found))
     }
 

@@ -9,11 +9,42 @@ use crate::store::cursor::Direction::{Backward, Forward};
 use crate::store::frame::FRAME_BYTES;
 use crate::store::geometry::Geometry;
 use crate::store::lock_check_directory::Entry;
+use crate::store::places::Places;
 use crate::store::record::{Age, Record};
 use crate::store::{Change, Store};
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
+/// What a leaf can still take, by a quick count that treats every change as a new key.
+#[derive(Default)]
+pub(in crate::store) struct Room {
+    bytes: isize,
+    slots: isize,
+}
+
+impl Room {
+    /// Uses up room for `change`, and returns whether there was enough.
+    #[inline(always)]
+    pub(in crate::store) fn take(&mut self, change: &Change<'_>) -> bool {
+        self.bytes -= (change.record.bytes() + Entry::BYTES) as isize;
+        self.slots -= 1;
+        self.bytes | self.slots >= 0
+    }
+}
+
 impl<'a> Leaf<'a> {
+    /// A leaf with blobs shows no slots, since only an exact count can tell what it will take.
+    #[inline(always)]
+    pub(in crate::store) fn room(self) -> Room {
+        let slots = if self.blob_bytes() == 0 { self.free_slots() } else { 0 };
+        let bytes = self.meta().end - self.meta().top.load(Relaxed);
+        Room { bytes: bytes as isize, slots: slots as isize }
+    }
+
+    #[inline(always)]
+    fn free_slots(self) -> usize {
+        self.layout.capacity() - usize::from(self.meta().slots.load(Relaxed))
+    }
+
     /// Like [`Self::find`], but first tries the slot in which the transaction read the key.
     #[inline(always)]
     fn find_changed(self, change: &Change<'_>) -> Option<(Slot, Record<'a>)> {
@@ -37,19 +68,12 @@ impl<'a> Leaf<'a> {
 
     /// Whether `changes` can be appended. They cannot if room or slots run out, or if the frame
     /// would keep too much in dead blobs alive.
-    #[inline(always)]
     pub(in crate::store) fn can_append(self, changes: &[Change<'_>], store: &Store) -> bool {
-        let meta = self.meta();
-        let bytes: usize = changes.iter().map(|change| change.record.bytes() + Entry::BYTES).sum();
-        if usize::from(meta.top.load(Relaxed)) + bytes > meta.end.into() {
-            return false;
+        let mut room = self.room();
+        let surely = changes.iter().fold(true, |fits, change| room.take(change) && fits);
+        if surely || room.bytes < 0 {
+            return surely;
         }
-        let free_slots = self.layout.capacity() - usize::from(meta.slots.load(Relaxed));
-        (changes.len() <= free_slots && self.blob_bytes() == 0)
-            || self.can_append_exactly(changes, free_slots, store)
-    }
-
-    fn can_append_exactly(self, changes: &[Change<'_>], free_slots: usize, store: &Store) -> bool {
         let mut dead = u64::from(self.meta().dead_blob_bytes.load(Relaxed));
         let mut new_keys = 0;
         for change in changes {
@@ -60,10 +84,11 @@ impl<'a> Leaf<'a> {
         }
         let tolerated =
             if store.memory_is_tight() { 0 } else { FRAME_BYTES as u64 + self.blob_bytes() / 4 };
-        new_keys <= free_slots && dead <= tolerated.min(u32::MAX.into())
+        new_keys <= self.free_slots() && dead <= tolerated.min(u32::MAX.into())
     }
 
-    /// Installs one change, and returns whether the page's live weight failed to keep up.
+    /// Installs one change, and returns whether the page's live weight failed to keep up. It needs
+    /// no timestamp in a frame that the same commit has built.
     ///
     /// # Safety
     /// The caller holds the page's latch, and [`Self::can_append`] has allowed the change.
@@ -71,7 +96,8 @@ impl<'a> Leaf<'a> {
     pub(in crate::store) unsafe fn append(
         self,
         change: &Change<'_>,
-        committed: Timestamp,
+        committed: Option<Timestamp>,
+        places: &Places,
         geometry: &Geometry,
     ) -> bool {
         let meta = self.meta();
@@ -79,7 +105,8 @@ impl<'a> Leaf<'a> {
         let offset = meta.top.load(Relaxed);
         let previous =
             old.and_then(|(slot, _)| NonZeroU16::new(offset - self.offset(slot).load(Relaxed)));
-        let age = Age::Recent(Entry { committed, previous });
+        let age =
+            committed.map_or(Age::Fresh, |committed| Age::Recent(Entry { committed, previous }));
         // SAFETY: there is room above `top`, where no reader looks and only the latch holder writes.
         unsafe { change.record.copy(age, self.frame.as_ptr().add(offset.into())) };
         meta.top.store(offset + (change.record.bytes() + age.bytes()) as u16, Release);
@@ -89,7 +116,16 @@ impl<'a> Leaf<'a> {
             None => unsafe { self.add_slot(change, offset) },
         }
 
+        places.set(change.tag, offset.into());
         let old = old.map(|(_, record)| record);
+        !old.is_some_and(|old| old.is_plain_like(change.record))
+            && self.count(change, old, geometry)
+    }
+
+    /// Brings the page's totals up to date, and returns what [`Self::append`] does.
+    #[inline(never)]
+    fn count(self, change: &Change<'_>, old: Option<Record<'a>>, geometry: &Geometry) -> bool {
+        let meta = self.meta();
         let (gained, lost) =
             (geometry.live_weight(change.record), old.map_or(0, |old| geometry.live_weight(old)));
         meta.live_weight.store((self.live_weight() + gained - lost) as u16, Relaxed);

@@ -1,0 +1,63 @@
+//! A page's guesses at where its rows lie, which spare a look-up one of its two waits for memory.
+//!
+//! A leaf's tags say where a record is, so loading the record has to wait for the leaf. The guesses
+//! are in the page's directory entry instead, which arrives sooner. Keys that share a guess
+//! overwrite each other's, and nothing but speed depends on it.
+
+// Plain atomics, since a model checker would learn nothing from switching threads at a guess.
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use super::bytes::{self, CACHE_LINE, Tag};
+use super::frame::Frame;
+
+/// What is left of an entry's two cache lines. It is right for four in five rows of 100 bytes.
+const GUESSES: usize = 95;
+/// The lines that a record of about 100 bytes can touch.
+pub(super) const USUAL_LINES: usize = 3;
+
+#[repr(C)]
+pub(super) struct Places {
+    /// How many cache lines a typical record of the page can touch.
+    record_lines: AtomicU8,
+    /// By tag, the line of the frame in which the last such record started.
+    starts: [AtomicU8; GUESSES],
+}
+
+impl Default for Places {
+    fn default() -> Self {
+        Self { record_lines: AtomicU8::new(0), starts: [const { AtomicU8::new(0) }; _] }
+    }
+}
+
+impl Places {
+    #[inline(always)]
+    fn start(&self, tag: Tag) -> &AtomicU8 {
+        &self.starts[(usize::from(tag.0) * GUESSES) >> u8::BITS]
+    }
+
+    /// Notes that the newest record with this tag starts `offset` bytes into the frame.
+    #[inline(always)]
+    pub(super) fn set(&self, tag: Tag, offset: usize) {
+        self.start(tag).store((offset / CACHE_LINE) as u8, Relaxed);
+    }
+
+    pub(super) fn set_typical(&self, record_bytes: usize) {
+        self.record_lines.store((record_bytes.div_ceil(CACHE_LINE) + 1) as u8, Relaxed);
+    }
+
+    /// Starts loading the likeliest record for a key with this tag.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, frame: Frame, tag: Tag) {
+        let line = usize::from(self.start(tag).load(Relaxed));
+        let record = frame.as_ptr().wrapping_add(line * CACHE_LINE);
+        bytes::prefetch(record, USUAL_LINES);
+        let lines = usize::from(self.record_lines.load(Relaxed));
+        if lines > USUAL_LINES {
+            let rest = record.wrapping_add(USUAL_LINES * CACHE_LINE);
+            bytes::prefetch(rest, 3);
+            if lines > USUAL_LINES + 4 {
+                bytes::prefetch(rest.wrapping_add(3 * CACHE_LINE), 5);
+            }
+        }
+    }
+}
