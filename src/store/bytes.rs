@@ -242,6 +242,20 @@ pub(super) fn prefetch(address: *const u8, lines: usize) {
     }
 }
 
+/// Like [`prefetch`], for a long stretch. It fills only the outer caches, which can wait for more
+/// lines at once.
+#[inline(always)]
+pub(super) fn stream(address: *const u8, lines: usize) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 0..lines {
+        let address = address.wrapping_add(line * CACHE_LINE);
+        // SAFETY: as in `prefetch`.
+        unsafe { std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T2) };
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    prefetch(address, lines);
+}
+
 /// Starts to take a cache line from the other cores. The address need not be valid.
 #[inline(always)]
 pub(super) fn prefetch_for_writing(address: *const u8) {

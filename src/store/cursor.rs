@@ -2,7 +2,7 @@
 
 use std::ops::Bound;
 
-use super::bytes::{self, SearchKey};
+use super::bytes::{self, SearchKey, Tag};
 use super::leaf::{Leaf, Slot};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Node;
@@ -111,6 +111,12 @@ impl<'s> Place<'s> {
             .or(self.fence)
     }
 
+    #[inline]
+    fn prefetch(&self, reader: Reader<'_>, index: usize) {
+        reader.prefetch_entry(self.parent.page(index));
+        self.parent.prefetch_leaf(index, true);
+    }
+
     fn page(&self) -> PageId {
         self.parent.page(self.index)
     }
@@ -124,12 +130,14 @@ impl<'s> Cursor<'s> {
         direction: Direction,
     ) -> Self {
         let place = Place::find(reader, root, start, direction);
-        place.parent.prefetch_leaf(place.index, true);
+        place.prefetch(reader, place.index);
+        place.sibling(direction).inspect(|&sibling| place.prefetch(reader, sibling));
         // SAFETY: a place is under a lowest-level node of this reader's tree.
         let leaf = unsafe { reader.leaf(place.page()) };
         let next = match start {
             Bound::Unbounded => leaf.step(None, direction),
             Bound::Included(key) | Bound::Excluded(key) => {
+                reader.settled(place.page()).places.prefetch(leaf.frame(), Tag::of(key));
                 let position = leaf.seek(key);
                 match (direction, position.exact, start) {
                     (Direction::Forward, true, Bound::Excluded(_)) => {
@@ -180,12 +188,16 @@ impl<'s> Cursor<'s> {
 
     /// Queues more rows. `None` if none is left.
     fn refill(&mut self) -> Option<()> {
-        // A scan that stops within its first few rows loads no more, and no second leaf.
+        // A scan that stops within its first few rows loads no more.
         let starting = self.taken == 0;
         let wanted = self.taken + if starting { BATCH } else { QUEUE };
         while self.queued < wanted {
-            if self.next.is_none() && (starting && self.queued > 0 || self.next_leaf().is_none()) {
-                break;
+            if self.next.is_none() {
+                if starting && self.queued > 0 || self.next_leaf().is_none() {
+                    break;
+                } else if !starting {
+                    self.leaf.prefetch_records();
+                }
             }
             let (leaf, direction, mut next, mut queued) =
                 (self.leaf, self.direction, self.next, self.queued);
@@ -200,18 +212,8 @@ impl<'s> Cursor<'s> {
             }
             (self.next, self.queued) = (next, queued);
         }
-        if !starting && self.taken <= BATCH / 2 {
-            self.prefetch_sibling();
-        }
         self.refill_at = self.queued.min(self.taken + if starting { BATCH / 2 } else { BATCH });
         (self.taken < self.queued).then_some(())
-    }
-
-    fn prefetch_sibling(&self) {
-        if let Some(sibling) = self.place.sibling(self.direction) {
-            self.place.parent.prefetch_leaf(sibling, true);
-            self.reader.prefetch_entry(self.place.parent.page(sibling));
-        }
     }
 
     fn next_leaf(&mut self) -> Option<()> {
@@ -229,7 +231,7 @@ impl<'s> Cursor<'s> {
         // SAFETY: a place is under a lowest-level node of this reader's tree.
         self.leaf = unsafe { self.reader.leaf(self.place.page()) };
         self.next = self.leaf.step(None, self.direction);
-        self.prefetch_sibling();
+        self.place.sibling(self.direction).inspect(|&next| self.place.prefetch(self.reader, next));
         Some(())
     }
 

@@ -163,6 +163,10 @@ impl LeafHint {
             (true, false) => prefetch(start, 11),
             (true, true) => prefetch(start, 24),
         }
+        if seeking {
+            // The records or the free space come next, and their addresses can be translated now.
+            prefetch(start.wrapping_add(FRAME_BYTES / 2), 1);
+        }
     }
 }
 
@@ -378,7 +382,7 @@ impl<'a> Leaf<'a> {
     pub(super) fn prefetch_records(self) {
         let (start, top) = (self.layout.links(), usize::from(self.meta().top.load(Relaxed)));
         for offset in (start..top).step_by(4 * CACHE_LINE) {
-            prefetch(self.frame.as_ptr().wrapping_add(offset), 4);
+            bytes::stream(self.frame.as_ptr().wrapping_add(offset), 4);
         }
     }
 

@@ -44,9 +44,7 @@ impl<'a> LockCheckDirectory<'a> {
     #[inline(always)]
     pub(super) fn version_at(newest: Record<'a>, time: Timestamp) -> Option<Record<'a>> {
         let mut record = newest;
-        while let Age::Recent(Entry { committed, .. }) = record.age()
-            && committed > time
-        {
+        while record.is_later_than(time) {
             std::hint::cold_path();
             record = record.replaced()?;
         }

@@ -48,6 +48,7 @@ mod segments;
 mod session;
 mod tidy;
 mod tree;
+mod warmer;
 
 pub(crate) use batch::Batch;
 pub(crate) use bytes::{Tag, compare, equal};

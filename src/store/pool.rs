@@ -12,6 +12,7 @@ use memmap2::{MmapMut, MmapRaw};
 use super::Refusal;
 use super::bytes::CACHE_LINE;
 use super::frame::{FRAME_BYTES, Frame};
+use super::warmer::Warmer;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicU64, Mutex};
 
@@ -30,6 +31,8 @@ pub(super) struct Pool {
 
 #[derive(Default)]
 struct State {
+    /// Has the chunk that growth will need next. It comes first, to be dropped before the maps.
+    warmer: Option<Warmer>,
     maps: Vec<MmapRaw>,
     /// Free frames of the chunks that are partly used, by chunk address. Always taking from the
     /// lowest lets the others drain when the database shrinks.
@@ -100,13 +103,39 @@ fn frame_at(address: *mut u8) -> Frame {
 impl State {
     #[cold]
     fn open_chunk(&mut self) -> Result<(), Refusal> {
-        let Some(first) = self.warm.pop().or_else(|| self.cold.pop()) else {
-            return self.map_more();
+        let first = match self.warm.pop() {
+            Some(chunk) => chunk,
+            None => self.grow()?,
         };
         let frames = (0..FRAMES_PER_CHUNK).rev();
         let frames = frames.map(|index| frame_at(first.as_ptr().wrapping_add(index * FRAME_BYTES)));
         self.partial.insert(first.as_ptr().addr(), frames.collect());
         Ok(())
+    }
+
+    /// A chunk that has not been in use lately. If it is a huge page, the next is got ready.
+    fn grow(&mut self) -> Result<Frame, Refusal> {
+        let chunk = match self.warmer.take_if(|warmer| warmer.is_done()) {
+            Some(warmer) => warmer.into_chunk(),
+            None => self.take_cold()?,
+        };
+        if cfg!(target_os = "linux")
+            && self.chunks > SMALL_CHUNKS
+            && self.warmer.is_none()
+            && let Ok(next) = self.take_cold()
+        {
+            // SAFETY: the chunk is in no list now, and the maps outlive the warmer.
+            self.warmer = unsafe { Warmer::start(next) };
+            self.cold.extend(self.warmer.is_none().then_some(next));
+        }
+        Ok(chunk)
+    }
+
+    fn take_cold(&mut self) -> Result<Frame, Refusal> {
+        if self.cold.is_empty() {
+            self.map_more()?;
+        }
+        Ok(self.cold.pop().expect("a map has chunks"))
     }
 
     fn map_more(&mut self) -> Result<(), Refusal> {

@@ -14,6 +14,7 @@ use crossbeam_utils::CachePadded;
 
 use super::lock_check_directory::Entry;
 use super::{Refusal, Store};
+use crate::Timestamp;
 use crate::sync::{AtomicU64, Ordering};
 
 const HEADER_BYTES: usize = 4;
@@ -187,26 +188,33 @@ impl<'a> Record<'a> {
         }
     }
 
+    /// Whether it has an entry that says that it was committed after `time`.
+    #[inline(always)]
+    pub(super) fn is_later_than(self, time: Timestamp) -> bool {
+        // A branch on the flag would be mispredicted late, at the cost of all that came after it.
+        let committed = std::hint::select_unpredictable(
+            self.header & HAS_ENTRY == 0,
+            ptr::from_ref(&Timestamp::ZERO),
+            self.body.wrapping_sub(Entry::BYTES).cast(),
+        );
+        // SAFETY: if the flag is set an entry precedes the body, and it starts with its timestamp.
+        unsafe { committed.read_unaligned() > time }
+    }
+
     /// The value, if this is `key`'s record, in its page, no removal and no later than `time`.
     #[cfg(all(target_arch = "x86_64", not(miri)))]
     #[inline(always)]
-    pub(super) fn value_if_plain(self, key: &[u8], time: crate::Timestamp) -> Option<&'a [u8]> {
+    pub(super) fn value_if_plain(self, key: &[u8], time: Timestamp) -> Option<&'a [u8]> {
         if (self.header & (KEY_LENGTH | REMOVED | OUTSIDE)) as usize != key.len()
             || key.len() > KEY_LENGTH as usize
         {
             return None;
         }
-        // A branch on the flag would be mispredicted late, at the cost of the next look-ups' progress.
-        let committed = std::hint::select_unpredictable(
-            self.header & HAS_ENTRY == 0,
-            std::ptr::from_ref(&crate::Timestamp::ZERO),
-            self.body.wrapping_sub(Entry::BYTES).cast::<crate::Timestamp>(),
-        );
         let value_length = (self.header >> VALUE_LENGTH_SHIFT) as usize;
-        // SAFETY: an entry starts with its timestamp, and the body is a key of this length and a value.
+        // SAFETY: the body is a key of this length and a value.
         unsafe {
             let stored = slice::from_raw_parts(self.body, key.len());
-            (committed.read_unaligned() <= time && super::bytes::equal(key, stored))
+            (!self.is_later_than(time) && super::bytes::equal(key, stored))
                 .then(|| slice::from_raw_parts(self.body.add(key.len()), value_length))
         }
     }
