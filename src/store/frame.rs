@@ -6,7 +6,7 @@ use super::bytes::CACHE_LINE;
 use super::leaf::Leaf;
 use super::node::Node;
 use crate::Timestamp;
-use crate::sync::{AtomicPtr, AtomicU8, AtomicU64, Ordering};
+use crate::sync::{AtomicPtr, AtomicU8, AtomicU32, AtomicU64, Ordering};
 
 /// 8 KiB and one cache line. At exactly 8 KiB the headers of all frames would compete for the
 /// same few cache sets.
@@ -26,6 +26,8 @@ struct Header {
     born: AtomicU64,
     older: Link,
     newer: Link,
+    /// How many frames the pool had handed out before this one.
+    serial: AtomicU32,
     kind: AtomicU8,
 }
 
@@ -103,6 +105,16 @@ impl Frame {
 
     pub(super) fn set_kind(self, kind: Kind) {
         self.header().kind.store(kind as u8, Ordering::Relaxed);
+    }
+
+    pub(super) fn set_serial(self, serial: u32) {
+        self.header().serial.store(serial, Ordering::Relaxed);
+    }
+
+    /// How many frames the pool handed out from `earlier` to this one.
+    pub(super) fn frames_since(self, earlier: Frame) -> u32 {
+        let serial = |frame: Frame| frame.header().serial.load(Ordering::Relaxed);
+        serial(self).wrapping_sub(serial(earlier))
     }
 
     /// Puts a new frame in front of `older`.

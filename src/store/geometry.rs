@@ -52,6 +52,11 @@ impl Geometry {
         self.leaf_bytes * 76 / 100
     }
 
+    /// Above this a hot leaf is split. Its halves are then lighter than this, but not sparse.
+    pub(super) fn spread_weight(&self) -> usize {
+        self.leaf_bytes * 55 / 100
+    }
+
     /// Below this a leaf is merged with its neighbours.
     #[inline]
     pub(super) fn sparse_weight(&self) -> usize {

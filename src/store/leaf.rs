@@ -77,6 +77,8 @@ pub(super) struct Meta {
     pub(super) dead_blob_bytes: AtomicU32,
     /// How many rows exist now.
     pub(super) rows: AtomicU8,
+    /// How many of the page's frames in a row have filled up soon after they were built.
+    pub(super) heat: AtomicU8,
 }
 
 const _: () = assert!(HEADER_BYTES + size_of::<Meta>() <= CACHE_LINE);

@@ -123,6 +123,7 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], places: &Places, geom
             blob_bytes: AtomicU64::new(blob_bytes),
             dead_blob_bytes: AtomicU32::new(0),
             rows: AtomicU8::new(existing),
+            heat: AtomicU8::new(0),
         });
     }
     frame.set_kind(Kind::Leaf);

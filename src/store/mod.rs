@@ -106,7 +106,7 @@ impl Store {
             pool: Pool::new(),
             memory: Memory::default(),
             reclaimer: Reclaimer::new(),
-            untidy: TidyQueue::new(),
+            untidy: TidyQueue::default(),
         }
     }
 

@@ -43,6 +43,7 @@ struct State {
     cold: Vec<Frame>,
     chunks: usize,
     frames_in_use: usize,
+    serial: u32,
 }
 
 impl Pool {
@@ -62,6 +63,8 @@ impl Pool {
                 state.frames_in_use += 1;
                 self.in_use.store(state.frames_in_use as u64, Relaxed);
                 poison::lift(frame.as_ptr(), FRAME_BYTES);
+                state.serial = state.serial.wrapping_add(1);
+                frame.set_serial(state.serial);
                 return Ok(frame);
             }
             state.open_chunk()?;

@@ -13,10 +13,15 @@ use super::leaf_builder::{self, Row};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Child;
 use super::restructure::Splice;
-use super::tidy::Untidy;
+use super::tidy::{SPREAD_LEAVES, Untidy};
 use super::{Batch, Change, PageId, Refusal, Tree};
 use crate::Timestamp;
 use crate::sync::Ordering::Relaxed;
+
+/// A leaf is hot if this many of its frames in a row were each among the last [`HOT_FRAMES`].
+const HOT: u8 = 4;
+/// Fewer than the leaves that may stay spread, so that all hot ones can be at once.
+const HOT_FRAMES: u32 = SPREAD_LEAVES as u32 / 2;
 
 /// A series of inserts in key order, of which a leaf's changes look like the next step.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,11 +85,16 @@ pub(super) fn gather<'s>(
 ///
 /// Rows are shared out evenly, except behind a run: nothing more will be inserted
 /// there, so half-empty pages would stay half empty.
-fn cuts(rows: &[Row<'_>], run: Option<Run>, geometry: &Geometry) -> SmallVec<[usize; 4]> {
+fn cuts(
+    rows: &[Row<'_>],
+    run: Option<Run>,
+    spread: bool,
+    geometry: &Geometry,
+) -> SmallVec<[usize; 4]> {
     let total: usize = rows.iter().map(|row| row.weight(geometry)).sum();
     let mut cuts = SmallVec::new();
-    if total > geometry.split_weight() {
-        let leaves = total.div_ceil(geometry.fill_weight());
+    if total > if spread { geometry.spread_weight() } else { geometry.split_weight() } {
+        let leaves = total.div_ceil(geometry.fill_weight()).max(2);
         let share = if run.is_some() { geometry.fill_weight() } else { total.div_ceil(leaves) };
         let first_share =
             if run == Some(Run::Descending) { total - (leaves - 1) * share } else { share };
@@ -122,7 +132,8 @@ impl<'s> Batch<'s> {
         let geometry = &self.store.geometry;
         let mut rows = Vec::new();
         let run = gather(leaf, changes, self.store.reclaimer.horizon(), &mut rows);
-        let cuts = cuts(&rows, run, geometry);
+        let spread = run.is_none() && self.should_spread(leaf);
+        let cuts = cuts(&rows, run, spread, geometry);
         // A leaf that only grew is not merged, however small: it may be the tip of a run.
         let watch = leaf.meta().queued.load(Relaxed)
             || run.is_none()
@@ -130,6 +141,9 @@ impl<'s> Batch<'s> {
         let watched = watch.then_some(tree);
         if cuts.len() > 1 {
             self.reshaping().swings.push(Swing::End(id));
+            self.reshaping()
+                .untidy
+                .extend(spread.then(|| Untidy::spread(tree, rows[0].record.key())));
             let added = self.create_leaves(watched, &rows, &cuts, changes[0].key())?;
             return Ok(Some(Splice { key: changes[0].key(), neighbours: (0, 0), added }));
         }
@@ -147,6 +161,14 @@ impl<'s> Batch<'s> {
         Ok(None)
     }
 
+    /// Whether to split a leaf that takes a large share of all writes, though its rows would fit.
+    /// Its halves are compacted about a sixth as much, and fewer committers meet at their latches.
+    fn should_spread(&self, leaf: Leaf<'_>) -> bool {
+        leaf.meta().heat.load(Relaxed) >= HOT
+            && leaf.live_weight() > self.store.geometry.spread_weight()
+            && self.store.memory_limit().is_none()
+    }
+
     /// The quick way to make room in a leaf that is merely full of old versions: stages a copy of
     /// it without them and with `changes`, or returns false.
     pub(super) fn compact(
@@ -158,6 +180,7 @@ impl<'s> Batch<'s> {
     ) -> Result<bool, Refusal> {
         let (store, key) = (self.store, changes[0].key());
         if leaf.live_weight() > store.geometry.split_weight()
+            || self.should_spread(leaf)
             || !leaf_builder::can_copy(leaf)
             || !changes.iter().all(|change| leaf.has_slot_for(change))
         {
@@ -171,6 +194,9 @@ impl<'s> Batch<'s> {
             unsafe { store.pool.free([frame]) };
             return Ok(false);
         };
+        let heat = leaf.meta().heat.load(Relaxed).saturating_add(1);
+        let is_recent = frame.frames_since(leaf.frame()) <= HOT_FRAMES;
+        copy.meta().heat.store(if is_recent { heat } else { 0 }, Relaxed);
         let mut shrank = false;
         for change in changes {
             // SAFETY: the copy is this batch's alone, and has room.
@@ -207,7 +233,7 @@ impl<'s> Batch<'s> {
         rows: &[Row<'s>],
         key: &[u8],
     ) -> Result<Vec<Child<'s>>, Refusal> {
-        self.create_leaves(Some(tree), rows, &cuts(rows, None, &self.store.geometry), key)
+        self.create_leaves(Some(tree), rows, &cuts(rows, None, false, &self.store.geometry), key)
     }
 
     /// Stages a new page for each cut. Sparse ones are queued for merging if `watched` is given.

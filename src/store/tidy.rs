@@ -3,6 +3,8 @@
 //! The commit that empties a page cannot also drop it, because running transactions still need
 //! its lock-check entries. It queues the page instead. Once those transactions have ended, the
 //! next writer to clean up merges it in a commit of its own, which changes no row.
+//!
+//! Leaves that were split only for being hot come the same way, once later ones take their place.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -21,11 +23,15 @@ use crate::sync::Ordering::Relaxed;
 const LONGEST_RUN: usize = 32;
 /// A transaction that holds back this many pages is asked to merge them when it ends.
 const BACKLOG: usize = 16;
+/// How many hot leaves stay split, at a frame each.
+pub(super) const SPREAD_LEAVES: usize = 128;
 
 /// A sparse page, named by one of its keys because it may be split or merged in the meantime.
 pub(super) struct Untidy {
     tree: Arc<Tree>,
     key: Box<[u8]>,
+    /// Whether it is instead the first half of a hot leaf.
+    spread: bool,
 }
 
 impl Untidy {
@@ -38,30 +44,49 @@ impl Untidy {
         key: &[u8],
         sparse: usize,
     ) -> Option<Self> {
-        (leaf.live_weight() < sparse && !leaf.meta().queued.swap(true, Relaxed))
-            .then(|| Self { tree: Arc::clone(tree), key: key.into() })
+        (leaf.live_weight() < sparse && !leaf.meta().queued.swap(true, Relaxed)).then(|| Self {
+            tree: Arc::clone(tree),
+            key: key.into(),
+            spread: false,
+        })
+    }
+
+    pub(super) fn spread(tree: &Arc<Tree>, first_key: &[u8]) -> Self {
+        Self { tree: Arc::clone(tree), key: first_key.into(), spread: true }
     }
 }
 
-/// Sparse pages with the commits that left them so, roughly oldest first.
-pub(super) struct TidyQueue(Mutex<VecDeque<(Timestamp, Untidy)>>);
+#[derive(Default)]
+pub(super) struct TidyQueue {
+    /// Pages to merge, with the commits that queued them, roughly oldest first.
+    sparse: Mutex<VecDeque<(Timestamp, Untidy)>>,
+    /// The hot leaves that were split most recently.
+    spread: Mutex<VecDeque<Untidy>>,
+}
 
 impl TidyQueue {
-    pub(super) fn new() -> Self {
-        Self(Mutex::default())
+    pub(super) fn push(&self, pages: impl IntoIterator<Item = Untidy>, committed: Timestamp) {
+        let due = pages.into_iter().filter_map(|page| self.defer_if_spread(page));
+        self.sparse.lock().extend(due.map(|page| (committed, page)));
     }
 
-    pub(super) fn push(&self, pages: impl IntoIterator<Item = Untidy>, committed: Timestamp) {
-        self.0.lock().extend(pages.into_iter().map(|page| (committed, page)));
+    /// Returns the page that is to be merged: this one, or a spread one that it displaces.
+    fn defer_if_spread(&self, page: Untidy) -> Option<Untidy> {
+        if !page.spread {
+            return Some(page);
+        }
+        let mut spread = self.spread.lock();
+        spread.push_back(page);
+        if spread.len() > SPREAD_LEAVES { spread.pop_front() } else { None }
     }
 
     pub(super) fn is_backed_up_behind(&self, snapshot: Timestamp) -> bool {
-        let queue = self.0.lock();
+        let queue = self.sparse.lock();
         queue.len() >= BACKLOG && queue.back().is_some_and(|&(committed, _)| committed > snapshot)
     }
 
     fn take_due(&self, horizon: Timestamp) -> Vec<Untidy> {
-        let mut queue = self.0.lock();
+        let mut queue = self.sparse.lock();
         let due = queue.iter().take_while(|&&(committed, _)| committed <= horizon).count();
         let due = queue.drain(..due).map(|(_, page)| page).collect();
         if queue.is_empty() {
@@ -96,7 +121,9 @@ impl Store {
             match merge_around(Batch::new(reader, id, slot), &page) {
                 Ok(Outcome::Merged) => merged = true,
                 Ok(Outcome::Unneeded) | Err(Refusal::Dropped) => {}
-                Ok(Outcome::Busy) | Err(_) => self.untidy.push([page], self.commits.now()),
+                Ok(Outcome::Busy) | Err(_) => {
+                    self.untidy.sparse.lock().push_back((self.commits.now(), page))
+                }
             }
         }
         merged
@@ -105,7 +132,7 @@ impl Store {
 
 fn merge_around<'s>(
     mut batch: Batch<'s>,
-    Untidy { tree, key }: &'s Untidy,
+    Untidy { tree, key, spread }: &'s Untidy,
 ) -> Result<Outcome, Refusal> {
     batch.lock_structure(tree)?;
     // SAFETY: the structure lock is held.
@@ -117,7 +144,8 @@ fn merge_around<'s>(
     let Some(leaf) = batch.try_latch_leaf(parent, index) else {
         return Ok(Outcome::Busy);
     };
-    let sparse = batch.store.sparse_weight();
+    let sparse =
+        if *spread { batch.store.geometry.spread_weight() } else { batch.store.sparse_weight() };
     if leaf.live_weight() >= sparse {
         leaf.meta().queued.store(false, Relaxed);
         return Ok(Outcome::Unneeded);
