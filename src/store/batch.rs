@@ -141,10 +141,7 @@ impl<'s> Batch<'s> {
             change.built_in.set(false);
             match self.latch_next(tree, &changes[index..], &mut held) {
                 Ok(None) => {}
-                Ok(Some(leaf)) => {
-                    leaf.prefetch_free_space();
-                    room = leaf.room();
-                }
+                Ok(Some(leaf)) => room = leaf.room(),
                 Err(refusal) => {
                     self.staged.push(Staged { tree, changes: &changes[..index] });
                     return Err(refusal);
@@ -199,8 +196,11 @@ impl<'s> Batch<'s> {
                 id if id == *held => return Ok(None),
                 Some(id) if self.latch_unless_ended(id, false)? => {
                     *held = Some(id);
+                    let page = self.store.directory.page(id);
                     // SAFETY: routing leads to leaves, and this one is latched and has not ended.
-                    return Ok(Some(unsafe { current_leaf(self.store.directory.page(id)) }));
+                    let leaf = unsafe { current_leaf(page) };
+                    page.places.prefetch_free_space(leaf.frame());
+                    return Ok(Some(leaf));
                 }
                 Some(_) => self.reroute(tree, &changes[0])?,
             }

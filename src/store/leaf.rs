@@ -410,14 +410,6 @@ impl<'a> Leaf<'a> {
         self.find_tagged(|words| bytes::matching_tags(words, tag), visit);
     }
 
-    /// Starts loading the place where the next record will go.
-    #[inline(always)]
-    pub(super) fn prefetch_free_space(self) {
-        let top = self.frame.as_ptr().wrapping_add(self.meta().top.load(Relaxed).into());
-        (0..3).for_each(|line| bytes::prefetch_for_writing(top.wrapping_add(line * CACHE_LINE)));
-        self.prefetch_rest(top);
-    }
-
     #[inline(always)]
     pub(super) fn live_weight(self) -> usize {
         self.meta().live_weight.load(Relaxed).into()

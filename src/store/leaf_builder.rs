@@ -126,6 +126,7 @@ pub(super) unsafe fn build(frame: Frame, rows: &[Row<'_>], places: &Places, geom
             heat: AtomicU8::new(0),
         });
     }
+    places.set_free(top);
     frame.set_kind(Kind::Leaf);
 }
 

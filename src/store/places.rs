@@ -11,7 +11,7 @@ use super::bytes::{self, CACHE_LINE, Tag};
 use super::frame::Frame;
 
 /// What is left of an entry's two cache lines. It is right for four in five rows of 100 bytes.
-const GUESSES: usize = 95;
+const GUESSES: usize = 94;
 /// The lines that a record of about 100 bytes can touch.
 pub(super) const USUAL_LINES: usize = 3;
 
@@ -19,13 +19,19 @@ pub(super) const USUAL_LINES: usize = 3;
 pub(super) struct Places {
     /// How many cache lines a typical record of the page can touch.
     record_lines: AtomicU8,
+    /// The line in which the next record will start.
+    free: AtomicU8,
     /// By tag, the line of the frame in which the last such record started.
     starts: [AtomicU8; GUESSES],
 }
 
 impl Default for Places {
     fn default() -> Self {
-        Self { record_lines: AtomicU8::new(0), starts: [const { AtomicU8::new(0) }; _] }
+        Self {
+            record_lines: AtomicU8::new(0),
+            free: AtomicU8::new(0),
+            starts: [const { AtomicU8::new(0) }; _],
+        }
     }
 }
 
@@ -41,6 +47,11 @@ impl Places {
         self.start(tag).store((offset / CACHE_LINE) as u8, Relaxed);
     }
 
+    #[inline(always)]
+    pub(super) fn set_free(&self, offset: usize) {
+        self.free.store((offset / CACHE_LINE) as u8, Relaxed);
+    }
+
     pub(super) fn set_typical(&self, record_bytes: usize) {
         self.record_lines.store((record_bytes.div_ceil(CACHE_LINE) + 1) as u8, Relaxed);
     }
@@ -48,15 +59,25 @@ impl Places {
     /// Starts loading the likeliest record for a key with this tag.
     #[inline(always)]
     pub(super) fn prefetch(&self, frame: Frame, tag: Tag) {
-        let line = usize::from(self.start(tag).load(Relaxed));
-        let record = frame.as_ptr().wrapping_add(line * CACHE_LINE);
-        bytes::prefetch(record, USUAL_LINES);
+        self.prefetch_at(frame, self.start(tag), |line| bytes::prefetch(line, 1));
+    }
+
+    /// Starts to take the place where the next record will go.
+    #[inline(always)]
+    pub(super) fn prefetch_free_space(&self, frame: Frame) {
+        self.prefetch_at(frame, &self.free, bytes::prefetch_for_writing);
+    }
+
+    #[inline(always)]
+    fn prefetch_at(&self, frame: Frame, start: &AtomicU8, prefetch: impl Fn(*const u8)) {
+        let record = frame.as_ptr().wrapping_add(usize::from(start.load(Relaxed)) * CACHE_LINE);
+        let prefetch = |line| prefetch(record.wrapping_add(line * CACHE_LINE));
+        (0..USUAL_LINES).for_each(prefetch);
         let lines = usize::from(self.record_lines.load(Relaxed));
         if lines > USUAL_LINES {
-            let rest = record.wrapping_add(USUAL_LINES * CACHE_LINE);
-            bytes::prefetch(rest, 3);
-            if lines > USUAL_LINES + 4 {
-                bytes::prefetch(rest.wrapping_add(3 * CACHE_LINE), 5);
+            (USUAL_LINES..6).for_each(prefetch);
+            if lines > 7 {
+                (6..11).for_each(prefetch);
             }
         }
     }

@@ -78,7 +78,7 @@ pub(super) unsafe fn get<'s>(
     time: Timestamp,
     key: &[u8],
     tag: Tag,
-    mut note: impl FnMut(Spot, Frame),
+    mut note: impl FnMut(Spot),
 ) -> Option<&'s [u8]> {
     // SAFETY: a pin keeps the store alive.
     let mut address = unsafe { tree.root.entry() }.quiet_frame_at(time)?;
@@ -109,7 +109,7 @@ pub(super) unsafe fn get<'s>(
         |words| matching_tags(words, tag),
         #[inline(always)]
         |slot| {
-            note(Spot { page, slot: slot.0 }, frame);
+            note(Spot { page, slot: slot.0 });
             leaf.fetch(slot).value_if_plain(key, time)
         },
     )

@@ -32,17 +32,6 @@ pub(crate) struct Spot {
 pub(crate) struct Found<'s> {
     pub(crate) value: Option<&'s [u8]>,
     pub(crate) spot: Spot,
-    /// The leaf, which lives as long as the value would.
-    pub(super) frame: Frame,
-}
-
-impl Found<'_> {
-    /// Starts loading what a write to the same key will need.
-    #[inline(always)]
-    pub(crate) fn prefetch_for_write(&self) {
-        // SAFETY: it is a leaf that the reader pins.
-        unsafe { Leaf::new(self.frame) }.prefetch_free_space();
-    }
 }
 
 impl<'s> Reader<'s> {
@@ -140,17 +129,17 @@ impl<'s> Reader<'s> {
     #[inline(always)]
     fn look_in(self, page: PageId, leaf: Leaf<'s>, key: &[u8], tag: Tag) -> Found<'s> {
         let Some((slot, newest)) = leaf.find(key, tag) else {
-            return Found { value: None, spot: Spot { page, slot: NO_SLOT }, frame: leaf.frame() };
+            return Found { value: None, spot: Spot { page, slot: NO_SLOT } };
         };
         let value =
             LockCheckDirectory::version_at(newest, self.time).and_then(|record| record.row().1);
-        Found { value, spot: Spot { page, slot: slot.0 }, frame: leaf.frame() }
+        Found { value, spot: Spot { page, slot: slot.0 } }
     }
 
     /// The value of `key`.
     #[inline(always)]
     pub(crate) fn get(self, tree: &Tree, key: &[u8]) -> Result<Option<&'s [u8]>, Refusal> {
-        match self.get_quickly(tree, key, Tag::of(key), |_, _| ()) {
+        match self.get_quickly(tree, key, Tag::of(key), |_| ()) {
             Some(value) => Ok(Some(value)),
             None => self.find_slowly(tree, key).map(|found| found.value),
         }
@@ -159,11 +148,10 @@ impl<'s> Reader<'s> {
     /// The same, and where the key is or would be.
     #[inline(always)]
     pub(crate) fn find(self, tree: &Tree, key: &[u8], tag: Tag) -> Result<Found<'s>, Refusal> {
-        let mut noted = None;
-        let value = self.get_quickly(tree, key, tag, |spot, frame| noted = Some((spot, frame)));
-        match (value, noted) {
-            (Some(_), Some((spot, frame))) => Ok(Found { value, spot, frame }),
-            _ => self.find_slowly(tree, key),
+        let mut spot = Spot { page: tree.root, slot: NO_SLOT };
+        match self.get_quickly(tree, key, tag, |found| spot = found) {
+            Some(value) => Ok(Found { value: Some(value), spot }),
+            None => self.find_slowly(tree, key),
         }
     }
 
@@ -174,7 +162,7 @@ impl<'s> Reader<'s> {
         tree: &Tree,
         key: &[u8],
         tag: Tag,
-        note: impl FnMut(Spot, Frame),
+        note: impl FnMut(Spot),
     ) -> Option<&'s [u8]> {
         #[cfg(all(target_arch = "x86_64", not(miri)))]
         if self.store.has_quick_path {
@@ -226,15 +214,22 @@ impl<'s> Reader<'s> {
         Ok(Spot { page: self.locate(self.root(tree)?, key, true), slot: NO_SLOT })
     }
 
+    /// Starts loading the place where a write to `spot` will put its record.
+    #[inline(always)]
+    pub(crate) fn prefetch_free_space(self, spot: Spot) {
+        let page = self.store.directory.page(spot.page);
+        page.newest_frame().inspect(|&frame| page.places.prefetch_free_space(frame));
+    }
+
     /// Starts to take the lines that a commit to `spot` will write from the other cores, so that
     /// they move together and not one after another.
     #[inline(always)]
     pub(crate) fn prefetch_for_commit(self, spot: Spot) {
         let page = self.store.directory.page(spot.page);
         bytes::prefetch_for_writing(std::ptr::from_ref(page).cast());
-        if spot.slot != NO_SLOT
-            && let Some(frame) = page.newest_frame()
-        {
+        let Some(frame) = page.newest_frame() else { return };
+        page.places.prefetch_free_space(frame);
+        if spot.slot != NO_SLOT {
             // Where the offset is in most leaves. The frame is not pinned, so it cannot be asked.
             let offset = Layout::TAGS + TAG_GROUP + 2 * usize::from(spot.slot);
             bytes::prefetch_for_writing(frame.as_ptr());

@@ -178,7 +178,7 @@ impl Txn {
     ) -> Option<&'a [u8]> {
         let mut reads = self.workspace().reads.borrow_mut();
         if reads.key_count() < READS_BEFORE_WRITES {
-            found.prefetch_for_write();
+            self.reader().prefetch_free_space(found.spot);
         }
         reads.add_key(table, key, tag, found.spot);
         found.value

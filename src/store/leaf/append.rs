@@ -109,7 +109,8 @@ impl<'a> Leaf<'a> {
             committed.map_or(Age::Fresh, |committed| Age::Recent(Entry { committed, previous }));
         // SAFETY: there is room above `top`, where no reader looks and only the latch holder writes.
         unsafe { change.record.copy(age, self.frame.as_ptr().add(offset.into())) };
-        meta.top.store(offset + (change.record.bytes() + age.bytes()) as u16, Release);
+        let top = offset + (change.record.bytes() + age.bytes()) as u16;
+        meta.top.store(top, Release);
         match old {
             Some((slot, _)) => self.offset(slot).store(offset, Release),
             // SAFETY: the caller holds the latch, and has checked that a slot is free.
@@ -117,6 +118,7 @@ impl<'a> Leaf<'a> {
         }
 
         places.set(change.tag, offset.into());
+        places.set_free(top.into());
         let old = old.map(|(_, record)| record);
         !old.is_some_and(|old| old.is_plain_like(change.record))
             && self.count(change, old, geometry)
