@@ -117,7 +117,7 @@ impl Details {
         Self(Arc::new(Facts { message: message.into(), ..Facts::default() }))
     }
 
-    fn about(table: &str, message: String) -> Self {
+    pub(crate) fn about(table: &str, message: String) -> Self {
         Self(Arc::new(Facts { message, table: Some(table.to_owned()), ..Facts::default() }))
     }
 

@@ -105,7 +105,7 @@ impl Database {
     pub fn statistics(&self) -> Statistics {
         let (store, engine) = (self.owner.store(), self.owner.host());
         let oldest = store.oldest_pin();
-        let (tables, session) = engine.catalog.list_with(|| self.owner.begin_at_present());
+        let (tables, _, session) = engine.catalog.image_with(|| self.owner.begin_at_present());
         let tables = tables.iter().map(|table| {
             let Size { rows, bytes, .. } = session.reader().measure(&table.tree);
             let (_, indexes) = table.indexes.current();

@@ -5,10 +5,9 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 
 use super::air::{Catalog, Label};
-use super::error::details;
 use super::span::Channel;
 use super::{Error, Result};
-use crate::CodecError;
+use crate::{CodecError, Details};
 
 /// A table on the air, made by [`Client::table`](super::Client::table).
 ///
@@ -39,18 +38,18 @@ impl<K, V> Table<K, V> {
             Some((channel, label, is_writable)) if *label == *self.label => {
                 Ok((channel, is_writable))
             }
-            Some((_, label, _)) => Err(Error::WrongType(details(format_args!(
+            Some((_, label, _)) => Err(Error::WrongType(Details::about(name, format!(
                 "table {name:?} maps {:?} to {:?}, not {key_type:?} to {value_type:?}",
                 label.key_type, label.value_type
             )))),
             None => {
-                Err(Error::NoSuchTable(details(format_args!("table {name:?} is not on the air"))))
+                Err(Error::NoSuchTable(Details::about(name, format!("table {name:?} is not on the air"))))
             }
         }
     }
 
     pub(super) fn codec_error(&self, verb: &str, cause: &CodecError) -> Error {
-        Error::Codec(details(format_args!(
+        Error::Codec(Details::about(self.name(), format!(
             "cannot {verb} a row of table {:?}: {cause}",
             self.name()
         )))

@@ -9,13 +9,12 @@ use typed_arena::Arena;
 
 use super::air::Catalog;
 use super::attempt::{Attempt, Progress};
-use super::error::details;
 use super::span::{AirKey, Channel, Span};
 use super::tuner::AttemptId;
 use super::{Client, Error, Protocol, Result, Table};
 use crate::table::{encode_prefix, encode_range, with_encoded};
 use crate::txn::{KeyRange, MAX_KEY_BYTES};
-use crate::{Encoder, Key, Prefix, Value};
+use crate::{Details, Encoder, Key, Prefix, Value};
 
 type Row<'a, K, V> = (<K as Key>::View<'a>, <V as Value>::View<'a>);
 
@@ -197,7 +196,8 @@ impl Transaction<'_> {
         let (channel, is_writable) = table.locate(&self.catalog)?;
         if !is_writable {
             let name = table.name();
-            return Err(Error::Refused(details(format_args!("table {name:?} is not writable"))));
+            let message = format!("table {name:?} is not writable");
+            return Err(Error::Refused(Details::about(name, message)));
         }
         let key = air_key(table, channel, key)?;
         self.with_attempt(|attempt| attempt.write(key, value));

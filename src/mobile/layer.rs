@@ -3,7 +3,6 @@
 //! A feature's row is keyed by its cell, so a box query scans neighbouring rows and looks nothing
 //! up. A second table finds the cell from the id.
 
-use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
@@ -13,7 +12,8 @@ use super::ledger::Ledger;
 use super::locks::Locks;
 use super::row::{self, FeatureView};
 use super::{Error, Feature, FeatureCollection, Id, Region, Result, stored};
-use crate::{Database, Readable, Snapshot, Table, Transaction};
+use crate::txn::Source;
+use crate::{Database, Readable, Table, Transaction};
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -107,15 +107,15 @@ impl Layer {
     }
 
     /// The features whose geometries intersect `region`, in no particular order.
-    pub fn query<'a, R: Readable + 'static>(
+    pub fn query<'a>(
         &self,
-        reader: &'a R,
+        reader: &'a impl Readable,
         region: Region,
     ) -> Result<Vec<FeatureView<'a>>> {
         let mut found = Vec::with_capacity(128);
         // Finding out that a class is empty reads all of it, which in a transaction would conflict
         // with the whole map.
-        let skips_empty_classes = (reader as &dyn Any).is::<Snapshot>();
+        let skips_empty_classes = reader.source().txn().is_none();
         let mut class = 0;
         loop {
             if skips_empty_classes {
@@ -229,9 +229,9 @@ impl Layer {
     }
 
     /// The features that intersect `region`, or all of them, in the order of their ids.
-    pub fn export<R: Readable + 'static>(
+    pub fn export(
         &self,
-        reader: &R,
+        reader: &impl Readable,
         region: Option<Region>,
     ) -> Result<FeatureCollection> {
         let mut features: Vec<Feature> = match region {

@@ -23,10 +23,6 @@ impl Link {
         Self { address, service, options: options.clone(), idle: None }
     }
 
-    pub(crate) fn address(&self) -> SocketAddr {
-        self.address
-    }
-
     /// Sends `request` at most once, and waits for the reply.
     ///
     /// A failure closes the connection, so a late reply is never taken for that of the next call.

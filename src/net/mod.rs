@@ -19,7 +19,10 @@
 // Listener ─┐                         hello: who is speaking, and their limits
 //           ├─ Channel ── Stream      channel: the handshake, then whole messages
 // Link ─────┘                         stream: bytes with a deadline, from TCP or from memory
-#![allow(dead_code, unused_imports, reason = "each front-end uses only a part of this module")]
+#![cfg_attr(
+    not(all(feature = "broadcast", feature = "federation", feature = "mobile")),
+    allow(dead_code, unused_imports, reason = "each front-end uses only a part of this module")
+)]
 
 mod channel;
 mod error;

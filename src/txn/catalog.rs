@@ -114,16 +114,11 @@ impl Catalog {
 
     /// All tables, in the order of their names.
     pub(crate) fn list(&self) -> Vec<Arc<TableState>> {
-        self.list_with(|| ()).0
+        self.tables.lock().by_name.values().cloned().collect()
     }
 
-    /// All tables, and the result of `meanwhile`, during which none is created or dropped.
-    pub(crate) fn list_with<T>(&self, meanwhile: impl FnOnce() -> T) -> (Vec<Arc<TableState>>, T) {
-        let tables = self.tables.lock();
-        (tables.by_name.values().cloned().collect(), meanwhile())
-    }
-
-    /// [`Self::list_with`], and the records of the prepared transactions.
+    /// All tables, the records of the prepared transactions, and the result of `meanwhile`, during
+    /// which neither list changes.
     pub(crate) fn image_with<T>(
         &self,
         meanwhile: impl FnOnce() -> T,

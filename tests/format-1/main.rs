@@ -11,6 +11,7 @@ use pagewise::{Database, Key, Options, Result, Value};
 #[derive(Clone, Copy)]
 enum Pass {
     /// Writes the first row, and the second under the wrong value.
+    #[cfg_attr(not(feature = "serde"), expect(dead_code, reason = "only `generate` makes it"))]
     BeforeCheckpoint,
     /// Writes all but the first row.
     AfterCheckpoint,

@@ -1,5 +1,8 @@
 //! The flags that every networked subcommand takes.
-#![allow(dead_code, reason = "only the front-ends' subcommands take these flags")]
+#![cfg_attr(
+    not(any(feature = "broadcast", feature = "mobile")),
+    allow(dead_code, reason = "only the front-ends' subcommands take these flags")
+)]
 
 use std::path::PathBuf;
 
