@@ -64,7 +64,7 @@ pub struct ContendedKey {
 }
 
 /// The oldest open snapshot or transaction.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct OldestSnapshot {
     /// What it sees.

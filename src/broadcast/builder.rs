@@ -19,7 +19,7 @@ use super::{Client, Error, Protocol, ReadTransaction, Result, Submit, Transactio
 ///         Err(Error::DeadlineExceeded(_)) => Ok(false),
 ///         Err(unknown @ Error::OutcomeUnknown { id, .. }) => match client.outcome(id)? {
 ///             Outcome::Committed => Ok(true),
-///             Outcome::NotApplied => Ok(false),
+///             Outcome::NotCommitted => Ok(false),
 ///             _ => Err(unknown),
 ///         },
 ///         Err(other) => Err(other),

@@ -36,7 +36,7 @@ pub enum Outcome {
     /// It was applied, once.
     Committed,
     /// It was not applied, and never will be.
-    NotApplied,
+    NotCommitted,
     /// It is older than the [verdicts that the server keeps](super::ServerOptions::max_verdicts).
     /// If it has not been applied, it never will be.
     Forgotten,

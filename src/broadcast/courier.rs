@@ -58,7 +58,7 @@ impl Courier {
         Ok(match self.deliver(reception, &request, deadline, &mut true)? {
             Verdict::Committed => Outcome::Committed,
             Verdict::Forgotten => Outcome::Forgotten,
-            Verdict::Stale | Verdict::Late | Verdict::Refused(_) => Outcome::NotApplied,
+            Verdict::Stale | Verdict::Late | Verdict::Refused(_) => Outcome::NotCommitted,
         })
     }
 

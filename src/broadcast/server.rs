@@ -103,7 +103,7 @@ impl Server {
 
     /// What it has sent and answered so far.
     pub fn statistics(&self) -> ServerStatistics {
-        let mut statistics = *self.shared.statistics.lock();
+        let mut statistics = self.shared.statistics.lock().clone();
         statistics.rejected = self.listener.as_ref().map_or(0, Listener::rejected);
         statistics
     }

@@ -1,7 +1,7 @@
 //! Counters, each since its server or client started.
 
 /// What a [`Server`](super::Server) has done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ServerStatistics {
     /// Datagrams sent.
@@ -25,7 +25,7 @@ pub struct ServerStatistics {
 }
 
 /// What a [`Client`](super::Client) has heard and done.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ClientStatistics {
     /// Datagrams received.

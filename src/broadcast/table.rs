@@ -38,21 +38,25 @@ impl<K, V> Table<K, V> {
             Some((channel, label, is_writable)) if *label == *self.label => {
                 Ok((channel, is_writable))
             }
-            Some((_, label, _)) => Err(Error::WrongType(Details::about(name, format!(
-                "table {name:?} maps {:?} to {:?}, not {key_type:?} to {value_type:?}",
-                label.key_type, label.value_type
-            )))),
-            None => {
-                Err(Error::NoSuchTable(Details::about(name, format!("table {name:?} is not on the air"))))
-            }
+            Some((_, label, _)) => Err(Error::WrongType(Details::about(
+                name,
+                format!(
+                    "table {name:?} maps {:?} to {:?}, not {key_type:?} to {value_type:?}",
+                    label.key_type, label.value_type
+                ),
+            ))),
+            None => Err(Error::NoSuchTable(Details::about(
+                name,
+                format!("table {name:?} is not on the air"),
+            ))),
         }
     }
 
     pub(super) fn codec_error(&self, verb: &str, cause: &CodecError) -> Error {
-        Error::Codec(Details::about(self.name(), format!(
-            "cannot {verb} a row of table {:?}: {cause}",
-            self.name()
-        )))
+        Error::Codec(Details::about(
+            self.name(),
+            format!("cannot {verb} a row of table {:?}: {cause}", self.name()),
+        ))
     }
 }
 

@@ -136,13 +136,13 @@ impl<'m> TransactionBuilder<'m> {
     fn check(&self) -> Result<()> {
         let known = |member| self.manager.sites.iter().any(|other| Arc::ptr_eq(member, other));
         if let Some(unknown) = self.sites.iter().find(|member| !known(member)) {
-            return Err(Error::Invalid(format!("site {unknown:?} is not one of this manager's")));
+            return Err(Error::invalid(format!("site {unknown:?} is not one of this manager's")));
         }
         let mut last = (self.sites.iter().zip(&self.accesses))
             .filter(|(_, access)| access.may_write())
             .filter_map(|(member, _)| Some((member, member.capabilities.cannot_prepare.as_ref()?)));
         if let (Some((first, first_reason)), Some((second, reason))) = (last.next(), last.next()) {
-            return Err(Error::Invalid(format!(
+            return Err(Error::invalid(format!(
                 "writing at both {first:?} ({first_reason}) and {second:?} ({reason}) cannot be \
                  atomic, because only one site can commit without preparing"
             )));
@@ -210,7 +210,7 @@ impl<'m> TransactionBuilder<'m> {
                 let error = cause.get_ref().downcast_ref().cloned();
                 Err(error.map_or_else(|| Error::Aborted(cause.into()), Error::Database))
             }
-            (_, site) => Err(Error::InDoubt { site, cause }),
+            (_, site) => Err(Error::OutcomeUnknown { site, cause }),
         }
     }
 }

@@ -157,7 +157,7 @@ impl Commit {
                 self.steps.push_back(Step::Fence(part));
             }
             (Step::CommitLast { .. } | Step::Record, Answer::Unknown) => {
-                self.outcome = Some(Outcome::InDoubt);
+                self.outcome = Some(Outcome::Unknown);
                 // Readers go whatever the outcome, which without a marker is never known.
                 let readers = self.prepared.iter().filter(|&&part| !self.roles[part].writes);
                 self.steps.extend(readers.map(|&part| Step::Resolve { part, commit: false }));

@@ -3,7 +3,7 @@
 use std::error::Error as StdError;
 use std::{fmt, iter};
 
-use crate::net;
+use crate::{Details, net};
 
 /// The result of a federation's operations.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -23,7 +23,7 @@ pub enum Error {
     Net(#[from] net::Error),
     /// The options or the declaration cannot work.
     #[error("{0}; nothing was committed")]
-    Invalid(String),
+    Invalid(Details),
     /// A site could not be opened, or connected to.
     #[error("cannot open the site: {cause}")]
     #[non_exhaustive]
@@ -80,7 +80,7 @@ pub enum Error {
     /// The transaction will have committed everywhere or nowhere, and it is not known which.
     #[error("the transaction is in doubt: {} failed while deciding: {cause}", decider(.site))]
     #[non_exhaustive]
-    InDoubt {
+    OutcomeUnknown {
         /// The site that was deciding, or `None` for the journal.
         site: Option<String>,
         /// Its error.
@@ -116,15 +116,19 @@ pub enum Outcome {
     /// It took effect nowhere, and never will.
     NotCommitted,
     /// One of the other two. Look at the data before running it again.
-    InDoubt,
+    Unknown,
 }
 
 impl Error {
+    pub(super) fn invalid(message: impl Into<String>) -> Self {
+        Self::Invalid(Details::new(message))
+    }
+
     /// What became of the transaction that gave this error.
     pub fn outcome(&self) -> Outcome {
         match self {
             Self::Unsettled { .. } => Outcome::Committed,
-            Self::InDoubt { .. } | Self::Recovery { .. } => Outcome::InDoubt,
+            Self::OutcomeUnknown { .. } | Self::Recovery { .. } => Outcome::Unknown,
             _ => Outcome::NotCommitted,
         }
     }
@@ -136,7 +140,7 @@ impl Error {
             | Self::Backlog { site }
             | Self::Unsettled { site, .. }
             | Self::Recovery { site, .. } => Some(site),
-            Self::InDoubt { site, .. } => site.as_deref(),
+            Self::OutcomeUnknown { site, .. } => site.as_deref(),
             Self::DeadlineExceeded { last } => last.as_ref().map(|(site, _)| site.as_str()),
             _ => None,
         }

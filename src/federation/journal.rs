@@ -46,7 +46,7 @@ impl Journal {
         // First, since another format may give the other tables other types.
         let format = database.snapshot().get(&facts, "format")?.unwrap_or(FORMAT);
         if format != FORMAT {
-            return Err(Error::Invalid(format!(
+            return Err(Error::invalid(format!(
                 "the journal has format {format}, and this release reads format {FORMAT}"
             )));
         }
@@ -57,7 +57,7 @@ impl Journal {
         let (identity, epoch) = synced.try_write(|tx| {
             let identity = tx.get(&facts, "identity")?.unwrap_or_else(random);
             if open.contains(&identity) {
-                return Err(Error::Invalid("another manager is using this journal".to_owned()));
+                return Err(Error::invalid("another manager is using this journal"));
             }
             for row in tx.range(&sites, ..) {
                 let (name, expected) = row?;
@@ -68,7 +68,7 @@ impl Journal {
                     }
                     Some(_) => continue,
                 };
-                return Err(Error::Invalid(format!(
+                return Err(Error::invalid(format!(
                     "{problem} and did not leave cleanly: register that one, or if it is gone for \
                      good, remove its row from table {SITES:?} of the journal"
                 )));

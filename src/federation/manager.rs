@@ -37,7 +37,7 @@ pub struct Manager {
 }
 
 /// What a [`Manager`] has done since it was opened.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ManagerStatistics {
     /// Transactions that are known to have committed.
@@ -56,7 +56,7 @@ pub struct ManagerStatistics {
 
 pub(super) fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>> {
     let spawned = thread::Builder::new().name(name.to_owned()).spawn(work);
-    spawned.map_err(|error| Error::Invalid(format!("cannot start thread {name:?}: {error}")))
+    spawned.map_err(|error| Error::invalid(format!("cannot start thread {name:?}: {error}")))
 }
 
 impl Manager {

@@ -117,7 +117,7 @@ impl ManagerOptions {
     /// [`Error::Invalid`] if the last manager did not stop cleanly, and one of its sites is missing
     /// or is now another database.
     pub fn open(&self, journal: &Database) -> Result<Manager> {
-        self.check().map_err(Error::Invalid)?;
+        self.check().map_err(Error::invalid)?;
         Manager::open(self, journal)
     }
 

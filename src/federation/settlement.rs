@@ -79,7 +79,7 @@ impl Settlement {
         let cause = SiteError::new(SiteErrorKind::Unavailable, text);
         match site {
             Some(site) => Error::Recovery { site, cause },
-            None => Error::InDoubt { site: None, cause },
+            None => Error::OutcomeUnknown { site: None, cause },
         }
     }
 }

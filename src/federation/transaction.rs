@@ -48,7 +48,7 @@ impl<'a> GlobalTransaction<'a> {
         second: &SiteHandle<B>,
     ) -> Result<(&mut A::Handle, &mut B::Handle)> {
         let indexes = [self.find(&first.member)?, self.find(&second.member)?];
-        let twice = |_| Error::Invalid(format!("site {:?} was asked for twice", first.name()));
+        let twice = |_| Error::invalid(format!("site {:?} was asked for twice", first.name()));
         let [first, second] = self.parts.get_disjoint_mut(indexes).map_err(twice)?;
         Ok((handle::<A>(&mut **first), handle::<B>(&mut **second)))
     }
@@ -56,7 +56,7 @@ impl<'a> GlobalTransaction<'a> {
     fn find(&mut self, member: &Arc<Member>) -> Result<usize> {
         let index = self.sites.iter().position(|other| Arc::ptr_eq(member, other));
         let index = index.ok_or_else(|| {
-            Error::Invalid(format!("the transaction did not declare site {member:?}"))
+            Error::invalid(format!("the transaction did not declare site {member:?}"))
         })?;
         self.used.retain(|&other| other != index);
         self.used.push(index);

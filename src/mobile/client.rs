@@ -127,7 +127,7 @@ impl Client {
 }
 
 pub(super) fn unexpected<T>() -> Result<T> {
-    Err(Error::Malformed("the server's reply is to another kind of request".into()))
+    Err(Error::malformed("the server's reply is to another kind of request"))
 }
 
 impl fmt::Debug for Client {

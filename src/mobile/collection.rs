@@ -43,7 +43,7 @@ impl FeatureCollection {
     fn read(&mut self, raw: &RawValue, text: &str) -> Result<()> {
         let mut object = Object::parse(raw, "GeoJSON")?;
         let kind =
-            object.kind().map_err(|error| Error::Invalid(format!("not GeoJSON: {error}")))?;
+            object.kind().map_err(|error| Error::invalid(format!("not GeoJSON: {error}")))?;
         if kind != "FeatureCollection" {
             return self.push(raw, kind != "Feature", text);
         }
@@ -86,7 +86,7 @@ impl FeatureCollection {
             let offset = raw.get().as_ptr().addr().saturating_sub(text.as_ptr().addr());
             let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
             let id = id.as_ref().map(|id| format!("id {}, ", brief(id))).unwrap_or_default();
-            Error::Invalid(format!("feature {number} ({id}line {line}): {cause}"))
+            Error::invalid(format!("feature {number} ({id}line {line}): {cause}"))
         })?);
         self.anonymous.push(id.is_none());
         Ok(())
@@ -119,7 +119,7 @@ fn syntax_error(text: &str, error: &serde_json::Error) -> Error {
     let near = text[near].split_whitespace().collect::<Vec<_>>().join(" ");
     // No column is given, since a caller that reads by lines may have trimmed them.
     let (cause, line) = (without_place(error), error.line());
-    Error::Invalid(format!("{feature}not valid JSON: {cause} at line {line}, near `{near}`"))
+    Error::invalid(format!("{feature}not valid JSON: {cause} at line {line}, near `{near}`"))
 }
 
 /// Sets `id` as soon as it is known, for the sake of the error message.
@@ -130,7 +130,7 @@ fn read_feature(raw: &RawValue, id: &mut Option<Id>) -> Result<Feature> {
         object.take("id").filter(present).map(|raw| Json::from_raw(raw)?.try_into()).transpose()?;
     let kind = object.kind()?;
     if kind != "Feature" {
-        return Err(Error::Invalid(format!("its type is {:?}, not \"Feature\"", brief(kind))));
+        return Err(Error::invalid(format!("its type is {:?}, not \"Feature\"", brief(kind))));
     }
     object.take("type");
     check_coordinate_system(&object)?;
@@ -165,7 +165,7 @@ impl FromStr for FeatureCollection {
         let mut numbers = HashMap::with_capacity(collection.features.len());
         for (feature, number) in collection.features.iter().zip(1_usize..) {
             if let Some(first) = numbers.insert(&feature.id, number) {
-                return Err(Error::Invalid(format!(
+                return Err(Error::invalid(format!(
                     "feature {number} has the duplicate id {}, which feature {first} has too",
                     brief(&feature.id)
                 )));

@@ -85,7 +85,7 @@ impl State {
     fn ensure_editable(&self) -> Result<()> {
         let id = self.ticket()?.checkout;
         if self.is_sealed {
-            return Err(Error::WrongState(format!(
+            return Err(Error::wrong_state(format!(
                 "checkout {id} is closed by its upload; check out again to edit more"
             )));
         }
@@ -94,7 +94,7 @@ impl State {
 }
 
 fn wrong_state(message: &str) -> Error {
-    Error::WrongState(message.into())
+    Error::wrong_state(message)
 }
 
 /// A field worker's side: one checkout at a time, which it reads and edits with no connection.

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 
 use super::Holder;
+use crate::Details;
 
 /// The result of anything in this module that can fail.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -22,30 +23,50 @@ pub enum Error {
     Io(#[from] std::io::Error),
     /// A file, feature, region or edit is not valid.
     #[error("{0}")]
-    Invalid(String),
+    Invalid(Details),
     /// A connected writer met a checkout.
     #[error("the region is checked out by {0}")]
     CheckedOut(Holder),
     /// There is no such layer, checkout or held edit.
     #[error("{0}")]
-    NotFound(String),
+    NotFound(Details),
     /// The checkout is another device's, or the server does not take such requests.
     #[error("{0}")]
-    NotAllowed(String),
+    NotAllowed(Details),
     /// It is too early or too late for this, as for an edit after the upload.
     #[error("{0}")]
-    WrongState(String),
+    WrongState(Details),
     /// A stored row or a reply could not be decoded.
     #[error("{0}")]
-    Malformed(String),
+    Malformed(Details),
     /// The server has stopped, or its database failed.
     #[error("the server failed: {0}")]
-    Server(String),
+    Server(Details),
 }
 
 impl Error {
     pub(super) fn invalid(message: impl Display) -> Self {
-        Self::Invalid(message.to_string())
+        Self::Invalid(Details::new(message.to_string()))
+    }
+
+    pub(super) fn not_found(message: impl Display) -> Self {
+        Self::NotFound(Details::new(message.to_string()))
+    }
+
+    pub(super) fn not_allowed(message: impl Display) -> Self {
+        Self::NotAllowed(Details::new(message.to_string()))
+    }
+
+    pub(super) fn wrong_state(message: impl Display) -> Self {
+        Self::WrongState(Details::new(message.to_string()))
+    }
+
+    pub(super) fn malformed(message: impl Display) -> Self {
+        Self::Malformed(Details::new(message.to_string()))
+    }
+
+    pub(super) fn server(message: impl Display) -> Self {
+        Self::Server(Details::new(message.to_string()))
     }
 }
 

@@ -36,7 +36,7 @@ impl Id {
     pub(super) fn check(&self) -> Result<()> {
         if self.key.len() > 1 + MAX_ID_BYTES {
             let id = brief(self);
-            return Err(Error::Invalid(format!("the id {id} is over {MAX_ID_BYTES} bytes long")));
+            return Err(Error::invalid(format!("the id {id} is over {MAX_ID_BYTES} bytes long")));
         }
         Ok(())
     }
@@ -79,7 +79,7 @@ impl TryFrom<Json> for Id {
             Self::from(text).key
         } else {
             let json = brief(json);
-            return Err(Error::Invalid(format!("an id must be a string or a number, not {json}")));
+            return Err(Error::invalid(format!("an id must be a string or a number, not {json}")));
         };
         let id = Self { json, key };
         id.check().map(|()| id)

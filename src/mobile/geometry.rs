@@ -63,7 +63,7 @@ impl<'a> Part<'a> {
                 return Err(Error::invalid("a position needs at least two finite numbers"));
             }
             if !on_map(numbers[0], numbers[1]) {
-                return Err(Error::Invalid(format!(
+                return Err(Error::invalid(format!(
                     "{:?} is not a longitude and a latitude; if they are swapped, or in another \
                      coordinate system, convert them to WGS 84 (EPSG:4326)",
                     &numbers[..2]
@@ -195,7 +195,7 @@ impl Geometry {
 }
 
 fn too_deep() -> Error {
-    Error::Invalid(format!("geometry collections are nested more than {MAX_NESTING} deep"))
+    Error::invalid(format!("geometry collections are nested more than {MAX_NESTING} deep"))
 }
 
 fn parse_coordinates(kind: &str, coordinates: Option<&RawValue>) -> Result<Shape> {
@@ -206,7 +206,7 @@ fn parse_coordinates(kind: &str, coordinates: Option<&RawValue>) -> Result<Shape
     let text = format!(r#"{{"type":{},"coordinates":{coordinates}}}"#, super::Json::from(kind));
     let geometry: geojson::Geometry = serde_json::from_str(&text).map_err(|error| {
         // The place is one in `text`, and would mislead.
-        Error::Invalid(format!("its {} geometry is broken: {}", brief(kind), without_place(&error)))
+        Error::invalid(format!("its {} geometry is broken: {}", brief(kind), without_place(&error)))
     })?;
     let path = |path: &Vec<geojson::Position>| -> Path {
         path.iter().map(|position| Position::new(position.as_slice())).collect()
@@ -241,12 +241,13 @@ pub(super) fn check_coordinate_system(object: &Object<'_>) -> Result<()> {
     if matches!(code.as_str(), "CRS84" | "CRS84H" | "84" | "WGS84" | "4326" | "4979") {
         return Ok(());
     }
-    Err(Error::Invalid(format!(
+    Err(Error::invalid(format!(
         "the coordinate system (crs) is {}; convert it to WGS 84 (EPSG:4326)",
         brief(name)
     )))
 }
 
+#[doc(hidden)]
 impl TryFrom<(Shape, Members)> for Geometry {
     type Error = Error;
 

@@ -30,7 +30,7 @@ pub(super) fn ids(
     }
     let mut taken = HashSet::new();
     if let Some(id) = ids.iter().flatten().find(|id| !taken.insert(*id)) {
-        return Err(Error::Invalid(format!(
+        return Err(Error::invalid(format!(
             "two features have the id {}; clear the id of the one that is a copy",
             brief(id)
         )));

@@ -81,7 +81,7 @@ impl Json {
             true
         });
         if deepest > MAX_DEPTH {
-            return Err(Error::Invalid(format!("a value is nested more than {MAX_DEPTH} deep")));
+            return Err(Error::invalid(format!("a value is nested more than {MAX_DEPTH} deep")));
         }
         Ok(Self(text))
     }
@@ -232,12 +232,12 @@ pub(super) struct Object<'a>(Vec<(String, &'a RawValue)>);
 impl<'a> Object<'a> {
     pub fn parse(raw: &'a RawValue, what: &str) -> Result<Self> {
         if !raw.get().starts_with('{') {
-            return Err(Error::Invalid(format!("{what} must be an object, not {}", brief(raw))));
+            return Err(Error::invalid(format!("{what} must be an object, not {}", brief(raw))));
         }
         let object: Self = serde_json::from_str(raw.get()).map_err(Error::invalid)?;
         let mut names = HashSet::new();
         if let Some((name, _)) = object.0.iter().find(|(name, _)| !names.insert(name)) {
-            return Err(Error::Invalid(format!("{:?} appears twice in {what}", brief(name))));
+            return Err(Error::invalid(format!("{:?} appears twice in {what}", brief(name))));
         }
         Ok(object)
     }

@@ -52,7 +52,7 @@ impl Layer {
 
     pub(super) fn with_ledger(db: &Database, name: &str, ledger: Arc<Ledger>) -> Result<Self> {
         if name.is_empty() || name.len() > MAX_NAME_BYTES {
-            return Err(Error::Invalid(format!("a layer's name has 1 to {MAX_NAME_BYTES} bytes")));
+            return Err(Error::invalid(format!("a layer's name has 1 to {MAX_NAME_BYTES} bytes")));
         }
         Self::in_tables(db, name, ledger, |what| format!("{what}.{name}"))
     }
@@ -213,7 +213,7 @@ impl Layer {
                 None => self.insert(tx, feature).map(|()| written += 1)?,
                 Some(old) if old == *feature => {}
                 Some(_) => {
-                    return Err(Error::Invalid(format!(
+                    return Err(Error::invalid(format!(
                         "feature {number} has the duplicate id {}, which another feature of the \
                          layer has already",
                         brief(&feature.id)

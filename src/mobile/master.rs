@@ -48,7 +48,7 @@ impl Master {
             return Ok(layer.clone());
         }
         if !Layer::names(&self.db).iter().any(|known| known == name) {
-            return Err(Error::NotFound(format!("there is no layer {:?}", brief(name))));
+            return Err(Error::not_found(format!("there is no layer {:?}", brief(name))));
         }
         let layer = Layer::with_ledger(&self.db, name, Arc::clone(&self.ledger))?;
         layers.insert(name.to_owned(), layer.clone());
@@ -97,7 +97,7 @@ impl Master {
 
     pub fn record(&self, reader: &impl Readable, checkout: u64) -> Result<Record> {
         let record = self.ledger.checkouts.get(reader, checkout)?;
-        record.ok_or_else(|| Error::NotFound(format!("this server has no checkout {checkout}")))
+        record.ok_or_else(|| Error::not_found(format!("this server has no checkout {checkout}")))
     }
 
     fn owned(&self, reader: &impl Readable, ticket: &Ticket) -> Result<Record> {
@@ -105,7 +105,7 @@ impl Master {
         // One comparison of whole numbers, so its time does not tell how many bytes were right.
         if u128::from_ne_bytes(record.secret) != u128::from_ne_bytes(ticket.secret) {
             let id = record.id;
-            return Err(Error::NotAllowed(format!("checkout {id} belongs to another device")));
+            return Err(Error::not_allowed(format!("checkout {id} belongs to another device")));
         }
         Ok(record)
     }
@@ -120,7 +120,7 @@ impl Master {
         let ledger = &self.ledger;
         if wanted.device.len() > MAX_DEVICE_NAME_BYTES {
             let most = MAX_DEVICE_NAME_BYTES;
-            return Err(Error::Invalid(format!("a device's name has at most {most} bytes")));
+            return Err(Error::invalid(format!("a device's name has at most {most} bytes")));
         }
         let layer = self.layer(&wanted.layer)?;
         let latest = tx.get(&ledger.devices, wanted.secret)?;
@@ -136,7 +136,7 @@ impl Master {
             + REPLY_OVERHEAD;
         let limit = wanted.max_bytes.min(limit as u64);
         if bytes as u64 > limit {
-            return Err(Error::Invalid(format!(
+            return Err(Error::invalid(format!(
                 "the region takes {bytes} bytes, and a message holds at most {limit}; check out a \
                  smaller one"
             )));
@@ -197,7 +197,7 @@ impl Master {
         let mut record = self.owned(tx, ticket)?;
         if record.state != CheckoutState::Away {
             let (id, state) = (record.id, record.state);
-            return Err(Error::WrongState(format!("checkout {id} is {state}, and has no lease")));
+            return Err(Error::wrong_state(format!("checkout {id} is {state}, and has no lease")));
         }
         tx.remove(&self.ledger.leases, (record.expires, record.id))?;
         let wanted = clock::after(wall, lease.min(self.max_lease));
@@ -210,7 +210,7 @@ impl Master {
     pub fn cancel(&self, tx: &Transaction, record: Record) -> Result<Reply> {
         let id = record.id;
         if record.state == CheckoutState::Uploaded {
-            return Err(Error::WrongState(format!("checkout {id} has been uploaded")));
+            return Err(Error::wrong_state(format!("checkout {id} has been uploaded")));
         }
         self.release(tx, record, CheckoutState::Cancelled)?;
         Ok(Reply::Checkout(self.record(tx, id)?.describe()))
@@ -267,7 +267,7 @@ impl Master {
             }
         };
         if received != seal {
-            return Err(Error::WrongState(format!(
+            return Err(Error::wrong_state(format!(
                 "the server has other edits for checkout {id}; they may come from a copy of this \
                  device, whose own edits are still on it"
             )));

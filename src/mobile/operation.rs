@@ -35,6 +35,7 @@ type Function = dyn Fn(&mut Feature, &Json) -> Result<(), String> + Send + Sync;
 /// let device = DeviceOptions::new().operations(operations);
 /// ```
 #[derive(Clone, Default)]
+#[must_use]
 pub struct Operations(BTreeMap<String, Arc<Function>>);
 
 impl Operations {

@@ -91,11 +91,11 @@ pub(super) enum Refusal {
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
         match error {
-            Error::Invalid(message) => Self::Invalid(message),
+            Error::Invalid(message) => Self::Invalid(message.to_string()),
             Error::CheckedOut(holder) => Self::CheckedOut(holder),
-            Error::NotFound(message) => Self::NotFound(message),
-            Error::NotAllowed(message) => Self::NotAllowed(message),
-            Error::WrongState(message) => Self::WrongState(message),
+            Error::NotFound(message) => Self::NotFound(message.to_string()),
+            Error::NotAllowed(message) => Self::NotAllowed(message.to_string()),
+            Error::WrongState(message) => Self::WrongState(message.to_string()),
             other => Self::Failed(other.to_string()),
         }
     }
@@ -104,12 +104,12 @@ impl From<Error> for Refusal {
 impl From<Refusal> for Error {
     fn from(refusal: Refusal) -> Self {
         match refusal {
-            Refusal::Invalid(message) => Self::Invalid(message),
+            Refusal::Invalid(message) => Self::invalid(message),
             Refusal::CheckedOut(holder) => Self::CheckedOut(holder),
-            Refusal::NotFound(message) => Self::NotFound(message),
-            Refusal::NotAllowed(message) => Self::NotAllowed(message),
-            Refusal::WrongState(message) => Self::WrongState(message),
-            Refusal::Failed(message) => Self::Server(message),
+            Refusal::NotFound(message) => Self::not_found(message),
+            Refusal::NotAllowed(message) => Self::not_allowed(message),
+            Refusal::WrongState(message) => Self::wrong_state(message),
+            Refusal::Failed(message) => Self::server(message),
         }
     }
 }

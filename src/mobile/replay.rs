@@ -106,7 +106,7 @@ impl Master {
         let ledger = &self.ledger;
         let key = (id.checkout, id.sequence);
         if !tx.contains_key(&ledger.held, key)? {
-            return Err(Error::NotFound(match ledger.verdicts.get(tx, key)? {
+            return Err(Error::not_found(match ledger.verdicts.get(tx, key)? {
                 Some(verdict) => format!("edit {id} is not held: it has been {verdict}"),
                 None => format!("there is no held edit {id}"),
             }));
@@ -133,7 +133,7 @@ impl Master {
                 None => layer.insert(tx, new)?,
                 Some(other) if other == *new => {}
                 Some(_) => {
-                    return Err(Error::Invalid(format!(
+                    return Err(Error::invalid(format!(
                         "the amendment would replace feature {}, which edit {id} does not write; \
                          leave it out",
                         brief(&new.id)
@@ -155,7 +155,7 @@ impl Master {
                 (Step::Insert(feature), _) => Some(feature.clone()),
                 (Step::Change(_, change), Some(mut feature)) => {
                     change.apply(&mut feature, &self.operations).map_err(|reason| {
-                        Error::Invalid(format!("{reason}; amend or discard edit {id}"))
+                        Error::invalid(format!("{reason}; amend or discard edit {id}"))
                     })?;
                     Some(feature)
                 }
@@ -178,7 +178,7 @@ impl Master {
             let earlier = self.ledger.edits.require(tx, key)?;
             if earlier.versions.keys().any(|feature| edit.versions.contains_key(feature)) {
                 let first = EditId { sequence: key.1, ..id };
-                return Err(Error::WrongState(format!(
+                return Err(Error::wrong_state(format!(
                     "edit {id} builds on the held edit {first}; resolve that one first"
                 )));
             }

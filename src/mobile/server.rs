@@ -143,7 +143,7 @@ impl Shared {
     fn answer(&self, request: &[u8], limit: usize) -> Result<Vec<u8>> {
         let reply = match stored::decode(request)? {
             Request::Resolve(..) if !self.allow_resolve => {
-                Err(Error::NotAllowed("this server does not let clients resolve edits".into()))
+                Err(Error::not_allowed("this server does not let clients resolve edits"))
             }
             request => self.run(|master, wall| master.handle(&request, wall, limit)),
         };
@@ -167,6 +167,7 @@ impl Shared {
 /// server.stop();
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
+#[must_use = "a server stops when it is dropped"]
 pub struct Server {
     shared: Arc<Shared>,
     listener: Option<Listener>,
@@ -174,7 +175,7 @@ pub struct Server {
 }
 
 /// Counts of a [`Server`]'s work.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ServerStatistics {
     /// The checkouts ever made.
@@ -204,7 +205,7 @@ impl Server {
     pub fn client(&self) -> Client {
         let shared = Arc::downgrade(&self.shared);
         Client::calling(move |request| {
-            let shared = shared.upgrade().ok_or_else(|| Error::Server("it has stopped".into()))?;
+            let shared = shared.upgrade().ok_or_else(|| Error::server("it has stopped"))?;
             shared.answer(request, usize::MAX)
         })
     }

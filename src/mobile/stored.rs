@@ -47,7 +47,7 @@ pub(super) fn decode_body<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
 
 #[cold]
 pub(super) fn malformed(cause: impl fmt::Display) -> Error {
-    Error::Malformed(format!("cannot decode a row or message of the mobile front-end: {cause}"))
+    Error::malformed(format!("cannot decode a row or message of the mobile front-end: {cause}"))
 }
 
 /// A row that travels as it is stored, so that its checksum is the same in every release.

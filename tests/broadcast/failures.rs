@@ -41,7 +41,7 @@ fn threads_can_ask_for_the_same_outcome() -> Result<()> {
             (format!("{:016x}-{nonce:032x}", 1).parse::<UpdateId>()?, Barrier::new(4));
         let ask = || {
             start.wait();
-            assert_eq!(client.outcome(id).unwrap(), Outcome::NotApplied);
+            assert_eq!(client.outcome(id).unwrap(), Outcome::NotCommitted);
         };
         std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(ask)));
     }

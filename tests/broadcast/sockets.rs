@@ -144,7 +144,7 @@ fn an_update_that_cannot_be_sent_is_known_to_have_failed() -> Result<()> {
     let id: UpdateId = format!("{:016x}-{:032x}", 1, 2).parse()?;
     assert_eq!(
         (id.to_string().parse::<UpdateId>()?, client.outcome(id)?),
-        (id, Outcome::NotApplied)
+        (id, Outcome::NotCommitted)
     );
     Ok(())
 }

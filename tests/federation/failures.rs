@@ -59,8 +59,8 @@ fn pay_in_vain(bank: &Bank, manager: &pagewise::federation::Manager) -> Error {
 fn the_error_tells_the_outcome_and_the_manager_settles_once_the_site_is_back() {
     let cases = [
         ("hot", "prepare", true, Outcome::NotCommitted, 0),
-        ("sqlite", "commit", false, Outcome::InDoubt, 0),
-        ("sqlite", "commit", true, Outcome::InDoubt, 1),
+        ("sqlite", "commit", false, Outcome::Unknown, 0),
+        ("sqlite", "commit", true, Outcome::Unknown, 1),
         ("hot", "resolve", false, Outcome::Committed, 1),
     ];
     for (site, call, after, outcome, payments) in cases {
@@ -87,7 +87,7 @@ fn recovery_needs_the_site_with_the_marker_and_leaves_other_managers_alone() {
     let bank = Bank::new(&["hot", "sqlite"]);
     let manager = bank.manager(Criterion::Serializable);
     go_down(&bank, "sqlite", "commit", true);
-    assert_eq!(pay_in_vain(&bank, &manager).outcome(), Outcome::InDoubt);
+    assert_eq!(pay_in_vain(&bank, &manager).outcome(), Outcome::Unknown);
     assert!(matches!(manager.stop(), Err(Error::Recovery { .. })));
     assert_eq!(bank.leftovers(), 2);
 
@@ -125,7 +125,7 @@ fn a_sole_writer_that_is_in_doubt_leaves_no_reader_prepared() {
         let total = hot.total(global)?;
         sqlite.add(global, 0, total)
     });
-    assert_eq!(copy.unwrap_err().outcome(), Outcome::InDoubt);
+    assert_eq!(copy.unwrap_err().outcome(), Outcome::Unknown);
     assert_eq!((bank.leftovers(), manager.statistics().unsettled), (0, 0));
     manager.stop().unwrap();
 }
@@ -176,7 +176,7 @@ fn check_that_recovery_refuses_a_stranger(stranger: usize) {
     let bank = Bank::new(&names);
     let manager = bank.manager(Criterion::Serializable);
     go_down(&bank, names[1], "commit", true);
-    assert_eq!(pay_in_vain(&bank, &manager).outcome(), Outcome::InDoubt);
+    assert_eq!(pay_in_vain(&bank, &manager).outcome(), Outcome::Unknown);
     drop(manager);
     bank.faults.clear();
 

@@ -260,7 +260,7 @@ fn a_server_that_cannot_prepare_commits_last_or_says_what_to_set() {
     paid.unwrap();
     assert_eq!((two.payments(), two.leftovers()), (1, 0));
     assert!(
-        matches!(refused, Err(Error::Invalid(text)) if text.contains("set max_prepared_transactions"))
+        matches!(refused, Err(Error::Invalid(text)) if text.to_string().contains("set max_prepared_transactions"))
     );
 }
 

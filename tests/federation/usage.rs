@@ -159,7 +159,10 @@ fn mistakes_are_named() {
         (reading.run(|global| Ok(global.at_both(&a, &a).map(drop)?)), "twice"),
     ];
     for (result, words) in mistakes {
-        assert!(matches!(&result, Err(Error::Invalid(text)) if text.contains(words)), "{result:?}");
+        assert!(
+            matches!(&result, Err(Error::Invalid(text)) if text.to_string().contains(words)),
+            "{result:?}"
+        );
     }
     assert!(SqliteSite::open_with(Connection::open_in_memory).is_err());
     let patient = options.timeout(Duration::MAX).wait_limit(Duration::MAX);

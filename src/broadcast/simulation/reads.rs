@@ -17,7 +17,7 @@ const HOPELESS_CYCLES: u64 = 2000;
 /// The items are on one flat disk, and control tables take no time. In each cycle the server
 /// commits transactions of 8 random items. A client starts at a random time, reads random items
 /// with a pause of about one slot between them, has no cache, and repeats them after an abort.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Reads {
     protocol: Protocol,
@@ -31,7 +31,7 @@ pub struct Reads {
 }
 
 /// What [`Reads`] found.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct ReadFigures {
     /// How often a transaction started again, on average.

@@ -26,7 +26,7 @@ const WRITTEN: usize = 2;
 /// control table takes one slot. A client transaction reads 4 items and writes 2 of them, with a
 /// deadline of 2 to 4 times the 556 slots that reading takes. A server transaction writes 4. Both
 /// arrive at random, and submissions queue for one uplink.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct Updates {
     control_every: Cycle,
@@ -40,7 +40,7 @@ pub struct Updates {
 }
 
 /// What [`Updates`] found, for each 100 client transactions.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct UpdateFigures {
     /// Transactions that the server had not committed by their deadlines.

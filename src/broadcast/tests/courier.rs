@@ -72,7 +72,7 @@ fn a_failure_is_final_unless_an_earlier_sending_is_in_doubt() {
     for doubt in [LOST, unsynced] {
         assert!(submit(&[doubt, full(), ruled(Verdict::Committed)]).is_ok());
     }
-    assert_eq!(ask(&[full(), ruled(Verdict::Late)]).unwrap(), Outcome::NotApplied);
+    assert_eq!(ask(&[full(), ruled(Verdict::Late)]).unwrap(), Outcome::NotCommitted);
 }
 
 #[test]

@@ -230,7 +230,7 @@ impl World {
                 );
             }
             self.globals[index].admission = None;
-            self.conclude(index, reported.unwrap_or(Outcome::InDoubt), Phase::New);
+            self.conclude(index, reported.unwrap_or(Outcome::Unknown), Phase::New);
         }
         self.managers[home].node = Some(Node::new(home as u32, self.dice.u64(..), 0..MANAGERS));
     }
@@ -309,7 +309,7 @@ impl World {
         let Phase::Committing(commit) = &mut self.globals[index].phase else { unreachable!() };
         commit.answer(answer);
         let stuck = commit.step().is_none() && !commit.is_settled();
-        let journal_failed = commit.outcome() == Some(Outcome::InDoubt) && recorded;
+        let journal_failed = commit.outcome() == Some(Outcome::Unknown) && recorded;
         assert!(!stuck || journal_failed, "seed {}: a part is left prepared", self.seed);
         if commit.outcome().is_some() {
             self.drop_open_parts(index);
@@ -369,7 +369,7 @@ impl World {
                 matches!(self.sites[work.site].state(global.attempt), Some(State::Committed(_)))
             })
             .collect();
-        fates.extend((reported != Outcome::InDoubt).then_some(reported == Outcome::Committed));
+        fates.extend((reported != Outcome::Unknown).then_some(reported == Outcome::Committed));
         assert!(fates.len() <= 1, "seed {seed}: a commit was not atomic, or not as reported");
         if fates.contains(&true) {
             global.phase = Phase::Done;

@@ -73,7 +73,7 @@ impl Device {
         let state = self.state(reader)?;
         if let Some(Checkout { id, state: CheckoutState::Away, .. }) = state.checkout {
             let message = format!("checkout {id} is still open; upload or cancel it first");
-            return Err(Error::WrongState(message));
+            return Err(Error::wrong_state(message));
         }
         self.ensure_all_uploaded(reader).map(|()| state)
     }
