@@ -45,7 +45,6 @@ impl Operations {
     }
 
     /// Adds an operation, which gets the feature and the argument of [`Edit::call`](super::Edit::call).
-    #[must_use]
     pub fn register(
         mut self,
         name: &str,

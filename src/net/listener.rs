@@ -83,6 +83,7 @@ impl Listener {
     }
 
     /// How many connections are open.
+    #[cfg(test)]
     pub(crate) fn connections(&self) -> usize {
         count_open(&self.shared.connections.lock())
     }

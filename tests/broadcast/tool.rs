@@ -42,6 +42,8 @@ fn get_reads_what_serve_sends() -> Result<()> {
     assert!(
         matches!(get("bids 1 --timeout 0.01"), (4, message) if message.contains("nothing heard"))
     );
+    assert_eq!(get("bids 1 --timeout 10ms").0, 4);
+    assert_eq!(get("bids 1 --timeout soon").0, 2);
     assert_eq!(run(directory, &format!("serve db nothing --to {air}")).0, 4);
 
     let serve = format!("serve db --writable bids --to {air} --uplink 127.0.0.1:0 --protocol tcc");
@@ -65,8 +67,14 @@ fn simulate_prints_json_a_table_and_plots() {
         |rest: &str| run(directory.path(), &format!("simulate {rest} --transactions 20"));
     let (status, json) =
         simulate("reads --protocol declared --length 9 --commits 8 --write-share 0.5 --json");
-    let slots = json.strip_prefix(r#"{"aborts_per_commit":0.000,"response_slots":"#).unwrap();
+    let settings =
+        r#"{"protocol":"declared","commits":8,"write_share":0.5,"items":300,"length":9,"#;
+    let figures = json.strip_prefix(settings).unwrap();
+    let slots = figures.strip_prefix(r#""aborts_per_commit":0.000,"response_slots":"#).unwrap();
     assert!(status == 0 && slots.strip_suffix("}\n").unwrap().parse::<u32>().is_ok(), "{json}");
+
+    let (_, json) = simulate("updates --json");
+    assert!(json.starts_with(r#"{"control_every":"minor","submit":"at-once","#), "{json}");
 
     let (status, table) = simulate("updates --submit at-once,wait --commits 0,2 --svg plot.svg");
     assert_eq!((status, table.lines().count()), (0, 5), "{table}");

@@ -20,10 +20,10 @@ pub struct Get {
     #[arg(required = true, allow_negative_numbers = true)]
     keys: Vec<String>,
     /// The address that the server sends to
-    #[arg(long, value_name = "ADDRESS", default_value = super::DEFAULT_AIR)]
+    #[arg(long, value_name = "ADDRESS:PORT", default_value = super::DEFAULT_AIR)]
     from: SocketAddr,
-    /// How long to listen
-    #[arg(long, value_name = "SECONDS", default_value = "30", value_parser = seconds)]
+    /// How long to listen, such as 500ms or 2m. A bare number is seconds
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
     timeout: Duration,
     /// Read KEYS as JSON even if they are strings, just as `dump` prints them
     #[arg(long)]
@@ -32,9 +32,13 @@ pub struct Get {
     net: NetArgs,
 }
 
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let seconds = text.parse().ok().filter(|seconds| (0.0..=1e6).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("expected a number from 0 to 1000000")
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    let timeout = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    let timeout = timeout.filter(|&timeout| timeout <= Duration::from_hours(30 * 24));
+    timeout.ok_or("expected a time of up to 30 days, such as 500ms or 2m")
 }
 
 impl Get {

@@ -4,6 +4,7 @@ mod get;
 mod plot;
 mod serve;
 mod simulate;
+mod sweep;
 
 use pagewise::broadcast::{Cycle, Error};
 

@@ -2,7 +2,7 @@
 
 use plotters::prelude::*;
 
-use super::simulate::Sweep;
+use super::sweep::Sweep;
 use crate::failure::{Failure, Result};
 
 /// Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -25,7 +25,7 @@ fn draw_into(sweep: &Sweep, svg: &mut String) -> Result<(), DrawingAreaErrorKind
     let lines = || sweep.variants.iter().zip(COLOURS.into_iter().cycle());
     for (x, ((name, _), colour)) in (64..).step_by(170).zip(lines()) {
         legend.draw(&PathElement::new([(x, 10), (x + 24, 10)], colour.stroke_width(3)))?;
-        legend.draw(&Text::new(name.as_str(), (x + 32, 4), FONT))?;
+        legend.draw(&Text::new(name.join(" "), (x + 32, 4), FONT))?;
     }
     let (first, last) = (sweep.values[0], sweep.values[sweep.values.len() - 1]);
     let label = |value: &f64| ((value * 1e4).round() / 1e4).to_string();

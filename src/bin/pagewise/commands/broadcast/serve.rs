@@ -23,10 +23,10 @@ pub struct Serve {
     #[arg(long, value_name = "TABLE")]
     writable: Vec<String>,
     /// The unicast, broadcast or multicast address to send to
-    #[arg(long, value_name = "ADDRESS", default_value = super::DEFAULT_AIR)]
+    #[arg(long, value_name = "ADDRESS:PORT", default_value = super::DEFAULT_AIR)]
     to: SocketAddr,
     /// Where to listen for updates, if a table is writable
-    #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7400")]
+    #[arg(long, value_name = "ADDRESS:PORT", default_value = "127.0.0.1:7400")]
     uplink: SocketAddr,
     /// The rate of sending
     #[arg(long, value_name = "BYTES", default_value_t = 1_000_000)]

@@ -1,14 +1,12 @@
-//! `pagewise broadcast simulate`: runs each variant at each value of at most one setting.
-
-use std::path::PathBuf;
+//! `pagewise broadcast simulate`: the settings and the figures of each simulation.
 
 use clap::ValueEnum;
-use pagewise::broadcast::{self, Protocol, Submit, simulation};
+use pagewise::broadcast::{Protocol, Submit, simulation};
 
-use super::{CycleName, plot};
-use crate::failure::{Failure, Result};
-use crate::output::{Align, Output};
-use crate::progress::Progress;
+use super::CycleName;
+use super::sweep::{Common, Sweep, quantity};
+use crate::failure::Result;
+use crate::output::Output;
 
 #[derive(clap::Subcommand)]
 pub enum Simulate {
@@ -81,42 +79,6 @@ pub struct Updates {
     common: Common,
 }
 
-#[derive(clap::Args)]
-struct Common {
-    /// The client transactions to average over
-    #[arg(long, value_name = "N", default_value_t = 20_000)]
-    transactions: u32,
-    /// The same seed gives the same figures
-    #[arg(long, value_name = "N", default_value_t = 1)]
-    seed: u64,
-    /// Print a line of JSON for each run, in place of the table
-    #[arg(long)]
-    json: bool,
-    /// Also draw the figures in this file
-    #[arg(long, value_name = "FILE")]
-    svg: Option<PathBuf>,
-}
-
-/// A setting or a figure.
-#[derive(Clone, Copy)]
-pub struct Quantity {
-    field: &'static str,
-    pub title: &'static str,
-}
-
-const fn quantity(field: &'static str, title: &'static str) -> Quantity {
-    Quantity { field, title }
-}
-
-/// The figures of each variant, at each value of the setting that varies.
-pub struct Sweep {
-    pub setting: Quantity,
-    pub values: Vec<f64>,
-    /// With the decimals to print.
-    pub figures: [(Quantity, usize); 2],
-    pub variants: Vec<(String, Vec<[f64; 2]>)>,
-}
-
 fn name(value: impl ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
@@ -128,8 +90,10 @@ fn floats(values: &[u32]) -> Vec<f64> {
 impl Simulate {
     pub fn run(self, out: &mut Output) -> Result<()> {
         match self {
-            Self::Reads(reads) => reads.common.report(&reads.sweep()?, "protocol", out),
-            Self::Updates(updates) => updates.common.report(&updates.sweep()?, "mode", out),
+            Self::Reads(reads) => reads.common.report(&reads.sweep()?, &["protocol"], out),
+            Self::Updates(updates) => {
+                updates.common.report(&updates.sweep()?, &["control_every", "submit"], out)
+            }
         }
     }
 }
@@ -146,7 +110,8 @@ impl Reads {
             (quantity("aborts_per_commit", "Aborts per commit"), 3),
             (quantity("response_slots", "Response time, in slots"), 0),
         ];
-        let variants = self.protocol.iter().map(|&protocol| (name(protocol), protocol)).collect();
+        let variants =
+            self.protocol.iter().map(|&protocol| (vec![name(protocol)], protocol)).collect();
         self.common.sweep(
             settings,
             figures,
@@ -185,8 +150,7 @@ impl Updates {
             .control_every
             .iter()
             .flat_map(|&it| self.submit.iter().map(move |&submit| (it, submit)));
-        let variants =
-            modes.map(|mode| (format!("{} {}", name(mode.0), name(mode.1)), mode)).collect();
+        let variants = modes.map(|mode| (vec![name(mode.0), name(mode.1)], mode)).collect();
         self.common.sweep(
             settings,
             figures,
@@ -209,69 +173,5 @@ impl Updates {
                 Ok([figures.missed_per_100, figures.wasted_per_100])
             },
         )
-    }
-}
-
-impl Common {
-    fn sweep<V: Copy>(
-        &self,
-        settings: [(Quantity, Vec<f64>); 4],
-        figures: [(Quantity, usize); 2],
-        variants: Vec<(String, V)>,
-        run: impl Fn(V, [f64; 4]) -> broadcast::Result<[f64; 2]>,
-    ) -> Result<Sweep> {
-        let varied: Vec<_> = (0..settings.len()).filter(|&at| settings[at].1.len() > 1).collect();
-        let varied = match varied[..] {
-            [] if self.svg.is_none() => 0,
-            [] => return Err(Failure::invalid("a plot needs a list, such as --commits 2,4,8")),
-            [varied] => varied,
-            _ => return Err(Failure::invalid("only one of the numbers can be a list")),
-        };
-        let (setting, mut values) = settings[varied].clone();
-        values.sort_by(f64::total_cmp);
-        let progress = Progress::items("Simulating", Some((variants.len() * values.len()) as u64));
-        let line = |(name, variant)| {
-            let points = values.iter().map(|&value| {
-                let mut point = settings.each_ref().map(|(_, values)| values[0]);
-                point[varied] = value;
-                run(variant, point).inspect(|_| progress.advance(1))
-            });
-            Ok((name, points.collect::<broadcast::Result<_>>()?))
-        };
-        let variants = variants.into_iter().map(line).collect::<Result<_>>()?;
-        Ok(Sweep { setting, values, figures, variants })
-    }
-
-    fn report(&self, sweep: &Sweep, variant: &str, out: &mut Output) -> Result<()> {
-        if let Some(path) = &self.svg {
-            let failed = |error| Failure::failed(format_args!("cannot write {path:?}: {error}"));
-            std::fs::write(path, plot::draw(sweep)?).map_err(failed)?;
-        }
-        let [(first, first_decimals), (second, second_decimals)] = sweep.figures;
-        let mut rows = Vec::new();
-        for (name, points) in &sweep.variants {
-            rows.extend(sweep.values.iter().zip(points).map(|(value, [one, other])| {
-                let figures =
-                    (format!("{one:.first_decimals$}"), format!("{other:.second_decimals$}"));
-                [name.clone(), value.to_string(), figures.0, figures.1]
-            }));
-        }
-        let [setting, first, second] = [sweep.setting, first, second].map(|it| it.field);
-        if !self.json {
-            let headings =
-                [variant, setting, first, second].map(|it| it.replace('_', " ").to_uppercase());
-            let [name, setting, first, second] = headings.each_ref().map(String::as_str);
-            let right = Align::Right;
-            return out.columns(
-                [(name, Align::Left), (setting, right), (first, right), (second, right)],
-                rows,
-            );
-        }
-        rows.iter().try_for_each(|[name, value, one, other]| {
-            let which =
-                (rows.len() > 1).then(|| format!(r#""{variant}":"{name}","{setting}":{value},"#));
-            let which = which.unwrap_or_default();
-            out.line(&format!(r#"{{{which}"{first}":{one},"{second}":{other}}}"#))
-        })
     }
 }
