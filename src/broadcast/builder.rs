@@ -26,7 +26,7 @@ use super::{Client, Error, Protocol, ReadTransaction, Result, Submit, Transactio
 ///     }
 /// }
 /// ```
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct TransactionBuilder<'c> {
     client: &'c Client,

@@ -11,7 +11,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::error::details;
-use super::options::Offer;
+use super::server_options::Offer;
 use super::uplink::{Digest, Id, Part, Request, Ruling, Verdict};
 use super::{Error, Result, ServerOptions};
 use crate::net::wire;

@@ -40,6 +40,7 @@ mod attempt;
 mod builder;
 mod cache;
 mod client;
+mod client_options;
 mod courier;
 mod court;
 mod error;
@@ -51,6 +52,7 @@ mod options;
 mod program;
 mod reception;
 mod server;
+mod server_options;
 pub mod simulation;
 mod socket;
 mod span;
@@ -66,13 +68,15 @@ mod uplink;
 
 pub use builder::TransactionBuilder;
 pub use client::{Client, Outcome};
+pub use client_options::ClientOptions;
 pub use error::{Error, Result};
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub use fuzz::fuzz;
-pub use options::{ClientOptions, Cycle, Protocol, ServerOptions, Submit};
+pub use options::{Cycle, Protocol, Submit};
 pub use program::Program;
 pub use server::Server;
+pub use server_options::ServerOptions;
 pub use statistics::{ClientStatistics, ServerStatistics};
 pub use table::Table;
 pub use transaction::{ReadTransaction, Transaction};

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use super::air::{Catalog, Control, FRAGMENT_BYTES, Header, Kind, PageWriter, Position, Stamp};
-use super::options::Offer;
 use super::program::Disk;
+use super::server_options::Offer;
 use super::span::{Channel, Span, after};
 use super::stamps::{Dependencies, Stamps};
 use super::uplink::Ruling;

@@ -7,8 +7,8 @@ use pagewise::broadcast::{Cycle, Error, Protocol, Submit};
 fn reads_match_the_reference() {
     let reads = Reads::new().commits(36).transactions(1000);
     for (reads, aborts, slots) in [
-        (reads, 0.564, 926.0),
-        (reads.protocol(Protocol::Tcc), 0.542, 916.0),
+        (reads.clone(), 0.564, 926.0),
+        (reads.clone().protocol(Protocol::Tcc), 0.542, 916.0),
         (reads.declared(true), 0.0, 291.0),
     ] {
         let figures = reads.run().unwrap();
@@ -20,9 +20,9 @@ fn reads_match_the_reference() {
 #[test]
 fn waiting_spares_the_uplink_and_frequent_control_tables_meet_more_deadlines() {
     let updates = Updates::new().transactions(400);
-    let major = updates.control_every(Cycle::Major);
+    let major = updates.clone().control_every(Cycle::Major);
     let [minor, major, waiting] =
-        [updates, major, major.submit(Submit::Wait)].map(|it| it.run().unwrap());
+        [updates, major.clone(), major.submit(Submit::Wait)].map(|it| it.run().unwrap());
     assert!(minor.missed_per_100 < major.missed_per_100, "{minor:?} {major:?}");
     assert!(major.missed_per_100 < waiting.missed_per_100, "{major:?} {waiting:?}");
     assert!(major.wasted_per_100 > waiting.wasted_per_100, "{major:?} {waiting:?}");

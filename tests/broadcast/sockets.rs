@@ -93,8 +93,10 @@ fn mistakes_get_errors_that_name_them() -> Result<()> {
 
     let open = db.table::<u8, u8>("open")?;
     let _server = ServerOptions::new().table(&stored).writable_table(&open).start(&db, air)?;
-    assert!(matches!(client.table::<String, i64>("other"), Err(Error::NoSuchTable(_))));
-    assert!(matches!(client.table::<String, u8>("accounts"), Err(Error::WrongType(_))));
+    let other = client.table::<String, i64>("other");
+    assert!(matches!(other, Err(Error::NoSuchTable(it)) if it.table() == Some("other")));
+    let mistyped = client.table::<String, u8>("accounts");
+    assert!(matches!(mistyped, Err(Error::WrongType(it)) if it.table() == Some("accounts")));
     let (accounts, open) =
         (client.table::<String, i64>("accounts")?, client.table::<u8, u8>("open")?);
     assert!(matches!(client.write(|tx| tx.remove(&accounts, "bob")), Err(Error::Refused(_))));
