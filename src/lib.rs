@@ -43,6 +43,7 @@
 //! - `federation`: one atomic transaction across several databases. `sqlite` and `postgres` add
 //!   those kinds of site to it.
 //! - `broadcast`: transactions for any number of listeners, over UDP.
+//! - `net`: the keys and limits of those three, each of which turns it on.
 #![cfg_attr(not(test), deny(clippy::unwrap_used))]
 
 #[cfg(feature = "broadcast")]
