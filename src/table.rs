@@ -12,6 +12,18 @@ use crate::{Encoder, Error, Key, Prefix, Result, Value};
 ///
 /// It is cheap to clone, and does not keep the database open. Rows are read and written through a
 /// [`Transaction`](crate::Transaction) or a [`Snapshot`](crate::Snapshot).
+///
+/// Keys and values go in and come out as views, such as `&str` for `String`:
+///
+/// ```
+/// use pagewise::{Database, Table};
+///
+/// let db = Database::in_memory();
+/// let files: Table<(String, u32), Vec<u8>> = db.table("files")?;
+/// db.write(|tx| tx.insert(&files, ("notes", 1), b"pears"))?;
+/// assert_eq!(db.snapshot().get(&files, ("notes", 1))?, Some(&b"pears"[..]));
+/// # Ok::<(), pagewise::Error>(())
+/// ```
 pub struct Table<K, V> {
     pub(crate) state: Arc<TableState>,
     types: PhantomData<fn() -> (K, V)>,
