@@ -22,7 +22,12 @@ impl Warmer {
     /// The chunk stays mapped and unused until the result is dropped.
     pub(super) unsafe fn start(chunk: Frame) -> Option<Self> {
         let builder = Builder::new().name("pagewise-warmer".into());
-        let thread = builder.spawn(move || chunk.set_kind(Kind::Leaf)).ok()?;
+        let step_aside = away_from_this_core();
+        let work = move || {
+            step_aside();
+            chunk.set_kind(Kind::Leaf);
+        };
+        let thread = builder.spawn(work).ok()?;
         Some(Self { chunk, thread: Some(thread), process: std::process::id() })
     }
 
@@ -41,6 +46,23 @@ impl Drop for Warmer {
             std::mem::forget(self.thread.take());
         } else if !self.is_done() {
             self.thread.take().map(JoinHandle::join);
+        }
+    }
+}
+
+/// Moves whoever calls the result to another core, if there is one. A scheduler that packs threads
+/// together would otherwise run the warmer in place of the thread that it is meant to relieve.
+fn away_from_this_core() -> impl FnOnce() + Send {
+    #[cfg(target_os = "linux")]
+    let core = rustix::thread::sched_getcpu();
+    move || {
+        #[cfg(target_os = "linux")]
+        if let Ok(mut cores) = rustix::thread::sched_getaffinity(None)
+            && core < rustix::thread::CpuSet::MAX_CPU
+        {
+            cores.unset(core);
+            // This fails if no core is left, and the thread then stays where it is.
+            let _ = rustix::thread::sched_setaffinity(None, &cores);
         }
     }
 }
