@@ -19,7 +19,7 @@ const ATTEMPTS: u32 = 8;
 /// db.transaction().durability(Durability::Buffered).write(|tx| tx.insert(&visits, "/", 1))?;
 /// # Ok::<(), pagewise::Error>(())
 /// ```
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 #[must_use]
 pub struct TransactionBuilder<'db> {
     pub(crate) database: &'db Database,
@@ -82,7 +82,7 @@ impl TransactionBuilder<'_> {
                 Err(Error::Conflict(_)) if attempt < ATTEMPTS => drop(tx),
                 Err(error) => return Err(error.into()),
             }
-            back_off(attempt);
+            back_off(self.database, attempt, self.terms.deadline.is_some());
             attempt += 1;
         }
     }
@@ -90,12 +90,15 @@ impl TransactionBuilder<'_> {
 
 /// Gives the winner of a conflict time to get out of the way.
 #[cold]
-fn back_off(attempt: u32) {
+fn back_off(database: &Database, attempt: u32, has_deadline: bool) {
     const SPINNING_ATTEMPTS: u32 = 5;
     if attempt > SPINNING_ATTEMPTS {
         thread::yield_now();
     } else if attempt > 1 {
         (0..4 << attempt).for_each(|_| spin_loop());
+    } else if !has_deadline {
+        let (engine, store) = (database.owner.host(), database.owner.store());
+        engine.regulator.pause(Instant::now(), store.now()).into_iter().for_each(thread::sleep);
     }
 }
 

@@ -51,6 +51,11 @@ impl Store {
         self.commits.clock.latest.fetch_max(time.0, SeqCst);
     }
 
+    /// The latest timestamp drawn.
+    pub(crate) fn now(&self) -> Timestamp {
+        self.commits.now()
+    }
+
     /// Starts to fetch the clock for writing, ahead of a commit's draw.
     #[inline(always)]
     pub(crate) fn prefetch_clock(&self) {

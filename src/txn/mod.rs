@@ -17,6 +17,7 @@ mod index_scan;
 mod journal;
 mod prepared;
 mod read_set;
+mod regulator;
 mod scan;
 mod state;
 mod table_list;
@@ -25,6 +26,8 @@ mod write_set;
 use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
+
+use crossbeam_utils::CachePadded;
 
 pub(crate) use catalog::describe_with;
 pub(crate) use catalog::{Catalog, TableId, TableState, drop_table, open_table};
@@ -43,6 +46,7 @@ pub(crate) use write_set::Mark;
 use claims::Claims;
 use contention::Contention;
 use journal::Journal;
+use regulator::Regulator;
 
 use crate::{Durability, Error, Options, Result};
 
@@ -117,7 +121,8 @@ pub(crate) struct Engine {
     claims: Claims,
     /// Feeds hold it too, and may outlive the engine.
     pub(crate) hub: Arc<Hub>,
-    pub(crate) contention: Contention,
+    pub(crate) contention: CachePadded<Contention>,
+    pub(crate) regulator: CachePadded<Regulator>,
 }
 
 impl Engine {
@@ -128,7 +133,8 @@ impl Engine {
             terms: Terms { durability: options.durability, deadline: None },
             claims: Claims::new(options.claim_timeout),
             hub: Arc::default(),
-            contention: Contention::default(),
+            contention: CachePadded::default(),
+            regulator: CachePadded::default(),
         }
     }
 }

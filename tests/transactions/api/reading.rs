@@ -18,6 +18,26 @@ fn reads_copy_nothing() {
 }
 
 #[test]
+fn keys_that_differ_in_any_one_byte_are_told_apart() {
+    // Inner pages skip the bytes that their keys share, and a look-up may trust them to.
+    for length in [3, 4, 7, 8, 9, 16, 17, 40] {
+        on_both_page_sizes(|db| {
+            let table: Table<Vec<u8>, u16> = db.table("items")?;
+            let key = |n: u16| [&vec![0x55; length - 2], &n.to_be_bytes()[..]].concat();
+            db.write(|tx| (0..1000).try_for_each(|n| tx.insert(&table, &key(n), n)))?;
+            let (snapshot, tx) = (db.snapshot(), db.begin());
+            for n in 0..1000 {
+                assert_eq!(snapshot.get(&table, &key(n))?, Some(n));
+                let mut other = key(n);
+                other[usize::from(n) % (length - 2)] ^= 1 << (n % 8);
+                assert_eq!((snapshot.get(&table, &other)?, tx.get(&table, &other)?), (None, None));
+            }
+            Ok(())
+        });
+    }
+}
+
+#[test]
 fn views_stay_unchanged_until_their_transaction_ends() {
     // Long values are stored outside their page, and are freed in another way.
     for length in [3, 2000] {

@@ -47,6 +47,27 @@ fn an_open_snapshot_pins_at_most_one_copy() {
 }
 
 #[test]
+fn leaves_that_were_split_for_being_hot_are_merged_again() {
+    const SPREAD_LEAVES: usize = 128;
+    const KEYS: u32 = 10_000;
+    with_database(Options::new(), |db| {
+        let table: Table<u32, [u8; 300]> = db.table("items")?;
+        db.write(|tx| (0..KEYS).try_for_each(|key| tx.insert(&table, key, [0; 300])))?;
+        let before = check(db).pages;
+        assert!(before > 3 * SPREAD_LEAVES);
+        let heat = |key| (0..40).try_for_each(|n| db.write(|tx| tx.insert(&table, key, [n; 300])));
+        heat(0)?;
+        assert_eq!(check(db).pages, before + 1, "the hot leaf is split");
+
+        (0..KEYS).step_by(15).try_for_each(heat)?;
+        let after = check(db);
+        assert!(after.pages <= before + SPREAD_LEAVES + 8, "{before} pages grew to {after:?}");
+        assert_eq!(after.rows, KEYS as usize);
+        Ok(())
+    });
+}
+
+#[test]
 fn removed_rows_go_with_their_pages() {
     on_both_page_sizes(|db| {
         let table: Numbers = db.table("items")?;
