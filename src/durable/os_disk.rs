@@ -6,7 +6,8 @@
 
 use std::ffi::OsString;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, OnceLock};
 use std::{fs, io};
 
@@ -34,7 +35,7 @@ impl SharedMap {
     /// interrupts every core that runs a committer to do so.
     #[cfg(target_os = "linux")]
     fn prepare_sync(&self) -> io::Result<()> {
-        if self.written.swap(false, Relaxed) {
+        if self.written.swap(false, Acquire) {
             // SAFETY: in a shared map of a file, this leaves the bytes as they are, in the cache.
             let _ = unsafe { self.bytes.unchecked_advise(memmap2::UncheckedAdvice::DontNeed) };
         }
@@ -44,7 +45,7 @@ impl SharedMap {
     /// Only Linux is sure to sync mapped pages with their file.
     #[cfg(not(target_os = "linux"))]
     fn prepare_sync(&self) -> io::Result<()> {
-        if self.written.swap(false, Relaxed) { self.bytes.flush() } else { Ok(()) }
+        if self.written.swap(false, Acquire) { self.bytes.flush() } else { Ok(()) }
     }
 }
 
@@ -183,7 +184,8 @@ impl Window for OsWindow {
                 .add(offset as usize)
                 .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
         };
-        // The log's lock orders this before the sync that has to cover the bytes.
-        self.0.written.store(true, Relaxed);
+        // A sync for an earlier commit may clear the flag without the log's lock. The next one then
+        // skips its flush, so that one has to see these bytes.
+        self.0.written.store(true, Release);
     }
 }

@@ -24,7 +24,7 @@ const LONGEST_RUN: usize = 32;
 /// A transaction that holds back this many pages is asked to merge them when it ends.
 const BACKLOG: usize = 16;
 /// How many hot leaves stay split, at a frame each.
-pub(super) const SPREAD_LEAVES: usize = 128;
+pub(super) const SPREAD_LEAVES: usize = if cfg!(pagewise_shuttle) { 2 } else { 128 };
 
 /// A sparse page, named by one of its keys because it may be split or merged in the meantime.
 pub(super) struct Untidy {

@@ -3,6 +3,9 @@
 //! The first touch of a huge page has the kernel clear it, and in a virtual machine the host find
 //! it, which can take milliseconds. A committer would spend them holding its latches.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::{Builder, JoinHandle};
 
 use super::frame::{Frame, Kind};
@@ -11,6 +14,8 @@ use super::frame::{Frame, Kind};
 pub(super) struct Warmer {
     chunk: Frame,
     thread: Option<JoinHandle<()>>,
+    /// Orders the touch before the chunk's next use, which `JoinHandle::is_finished` does not.
+    done: Arc<AtomicBool>,
     /// The child of a fork inherits the handle, but not the thread.
     process: u32,
 }
@@ -23,16 +28,19 @@ impl Warmer {
     pub(super) unsafe fn start(chunk: Frame) -> Option<Self> {
         let builder = Builder::new().name("pagewise-warmer".into());
         let step_aside = away_from_this_core();
+        let done = Arc::new(AtomicBool::new(false));
+        let signal = Arc::clone(&done);
         let work = move || {
             step_aside();
             chunk.set_kind(Kind::Leaf);
+            signal.store(true, Release);
         };
         let thread = builder.spawn(work).ok()?;
-        Some(Self { chunk, thread: Some(thread), process: std::process::id() })
+        Some(Self { chunk, thread: Some(thread), done, process: std::process::id() })
     }
 
     pub(super) fn is_done(&self) -> bool {
-        self.thread.as_ref().is_none_or(JoinHandle::is_finished)
+        self.done.load(Acquire)
     }
 
     pub(super) fn into_chunk(self) -> Frame {

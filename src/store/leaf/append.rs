@@ -70,7 +70,11 @@ impl<'a> Leaf<'a> {
     /// would keep too much in dead blobs alive.
     pub(in crate::store) fn can_append(self, changes: &[Change<'_>], store: &Store) -> bool {
         let mut room = self.room();
-        let surely = changes.iter().fold(true, |fits, change| room.take(change) && fits);
+        // The bytes of every change have to be counted, even once the slots have run out.
+        let mut surely = true;
+        for change in changes {
+            surely &= room.take(change);
+        }
         if surely || room.bytes < 0 {
             return surely;
         }
