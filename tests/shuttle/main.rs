@@ -13,8 +13,10 @@ mod commits;
 mod explore;
 mod features;
 mod history;
+mod hot_leaves;
 mod lifetimes;
 mod snapshots;
+mod unlatching;
 
 use std::time::Duration;
 
