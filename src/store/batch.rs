@@ -147,7 +147,8 @@ impl<'s> Batch<'s> {
                     return Err(refusal);
                 }
             }
-            fits &= room.take(change);
+            room.take(change);
+            fits &= room.sufficed();
         }
         self.staged.push(Staged { tree, changes });
         if fits { Ok(()) } else { self.stage_reshaping(tree, changes) }

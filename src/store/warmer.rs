@@ -65,7 +65,8 @@ fn away_from_this_core() -> impl FnOnce() + Send {
     let core = rustix::thread::sched_getcpu();
     move || {
         #[cfg(target_os = "linux")]
-        if let Ok(mut cores) = rustix::thread::sched_getaffinity(None)
+        if is_unfiltered()
+            && let Ok(mut cores) = rustix::thread::sched_getaffinity(None)
             && core < rustix::thread::CpuSet::MAX_CPU
         {
             cores.unset(core);
@@ -73,4 +74,11 @@ fn away_from_this_core() -> impl FnOnce() + Send {
             let _ = rustix::thread::sched_setaffinity(None, &cores);
         }
     }
+}
+
+/// Whether the thread has no seccomp filter. Common ones kill a process that sets its affinity.
+#[cfg(target_os = "linux")]
+fn is_unfiltered() -> bool {
+    std::fs::read_to_string("/proc/thread-self/status")
+        .is_ok_and(|status| status.contains("\nSeccomp:\t0\n"))
 }

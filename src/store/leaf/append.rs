@@ -22,11 +22,15 @@ pub(in crate::store) struct Room {
 }
 
 impl Room {
-    /// Uses up room for `change`, and returns whether there was enough.
     #[inline(always)]
-    pub(in crate::store) fn take(&mut self, change: &Change<'_>) -> bool {
+    pub(in crate::store) fn take(&mut self, change: &Change<'_>) {
         self.bytes -= (change.record.bytes() + Entry::BYTES) as isize;
         self.slots -= 1;
+    }
+
+    /// Whether there was enough for all that has been taken.
+    #[inline(always)]
+    pub(in crate::store) fn sufficed(&self) -> bool {
         self.bytes | self.slots >= 0
     }
 }
@@ -70,13 +74,9 @@ impl<'a> Leaf<'a> {
     /// would keep too much in dead blobs alive.
     pub(in crate::store) fn can_append(self, changes: &[Change<'_>], store: &Store) -> bool {
         let mut room = self.room();
-        // The bytes of every change have to be counted, even once the slots have run out.
-        let mut surely = true;
-        for change in changes {
-            surely &= room.take(change);
-        }
-        if surely || room.bytes < 0 {
-            return surely;
+        changes.iter().for_each(|change| room.take(change));
+        if room.sufficed() || room.bytes < 0 {
+            return room.sufficed();
         }
         let mut dead = u64::from(self.meta().dead_blob_bytes.load(Relaxed));
         let mut new_keys = 0;
