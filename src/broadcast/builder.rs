@@ -105,7 +105,7 @@ impl<'c> TransactionBuilder<'c> {
                         tuner.lock().statistics.commits += 1;
                         return Ok(output);
                     }
-                    Err(Error::Aborted) => {}
+                    Err(Error::Conflict) => {}
                     Err(error) => return Err(error.into()),
                 }
             }
@@ -132,7 +132,7 @@ impl<'c> TransactionBuilder<'c> {
         }
         let shared = &self.client.shared;
         let request = shared.tuner.lock().submit(tx.id, shared.micros(deadline));
-        let request = request.ok_or(Error::Aborted)?;
+        let request = request.ok_or(Error::Conflict)?;
         courier.submit(shared, &request, deadline)
     }
 }

@@ -32,7 +32,7 @@ impl Courier {
         Self { uplink, net: net.clone(), idle: Mutex::default(), patience: Duration::from_secs(1) }
     }
 
-    /// Has an update applied. After [`Error::Aborted`], its transaction may run again.
+    /// Has an update applied. After [`Error::Conflict`], its transaction may run again.
     pub(super) fn submit(
         &self,
         reception: &Reception,
@@ -46,7 +46,7 @@ impl Courier {
                 request.id,
                 "it is older than the verdicts that the server keeps",
             )),
-            Verdict::Stale | Verdict::Forgotten => Err(Error::Aborted),
+            Verdict::Stale | Verdict::Forgotten => Err(Error::Conflict),
             Verdict::Late => Err(Error::late("before the server could apply the update")),
             Verdict::Refused(reason) => Err(Error::Refused(details(reason))),
         }

@@ -21,7 +21,7 @@ pub enum Error {
     Net(#[from] net::Error),
     /// This run of the closure cannot commit. Return the error, and the closure runs again.
     #[error("the transaction read rows that have changed, and has to start again")]
-    Aborted,
+    Conflict,
     /// The deadline passed. The message says what the transaction was waiting for.
     #[error("{0}")]
     DeadlineExceeded(Details),

@@ -114,9 +114,12 @@ impl Judge {
         deadline: Option<Instant>,
         decide: impl Fn(&Transaction) -> crate::Result<Verdict>,
     ) -> crate::Result<Ruling> {
-        let terms = self.database.transaction();
+        let mut terms = self.database.transaction();
+        if let Some(deadline) = deadline {
+            terms = terms.deadline(deadline);
+        }
         let key = (id.issued, id.nonce);
-        let (verdict, is_new) = deadline.map_or(terms, |it| terms.deadline(it)).write(|tx| {
+        let (verdict, is_new) = terms.write(|tx| {
             if let Some(stored) = tx.get(&self.verdicts, key)? {
                 return Ok((wire::decode(stored).unwrap_or(Verdict::Forgotten), false));
             }

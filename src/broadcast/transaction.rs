@@ -21,7 +21,7 @@ type Row<'a, K, V> = (<K as Key>::View<'a>, <V as Value>::View<'a>);
 /// Reads one consistent state from the air. Given by [`Client::read`].
 ///
 /// A read waits until its rows pass, unless they are cached or have been read already. It fails
-/// with [`Error::Aborted`] rather than return rows that do not fit with the earlier ones.
+/// with [`Error::Conflict`] rather than return rows that do not fit with the earlier ones.
 pub struct ReadTransaction<'c> {
     client: &'c Client,
     pub(super) id: AttemptId,
@@ -57,7 +57,7 @@ impl<'c> ReadTransaction<'c> {
             let attempt = tuner.attempt(self.id);
             match attempt.progress() {
                 Progress::Ready => Some(Ok(look(attempt))),
-                Progress::Aborted => Some(Err(Error::Aborted)),
+                Progress::Aborted => Some(Err(Error::Conflict)),
                 Progress::Waiting => None,
             }
         });

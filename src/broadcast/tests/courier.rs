@@ -59,7 +59,7 @@ fn assert_unknown<T: std::fmt::Debug>(result: Result<T>, words: &str) {
 
 #[test]
 fn an_update_that_was_too_old_when_it_first_arrived_runs_again() {
-    assert!(matches!(submit(&[ruled(Verdict::Forgotten)]), Err(Error::Aborted)));
+    assert!(matches!(submit(&[ruled(Verdict::Forgotten)]), Err(Error::Conflict)));
     assert_unknown(submit(&[LOST, ruled(Verdict::Forgotten)]), "older than the verdicts");
     assert_eq!(ask(&[ruled(Verdict::Forgotten)]).unwrap(), Outcome::Forgotten);
 }
