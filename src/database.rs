@@ -162,7 +162,8 @@ impl Database {
     ///
     /// After a conflict `work` runs again, so it should have no effects outside the transaction.
     /// It runs at most 8 times: on the last attempt, commits that would overwrite what it has read
-    /// wait for it instead.
+    /// wait for it instead. Under extreme contention it may sleep for a millisecond before the
+    /// second, if that makes the database as a whole faster.
     #[inline]
     pub fn write<T>(&self, work: impl FnMut(&Transaction) -> Result<T>) -> Result<T> {
         self.try_write(work)
