@@ -1,4 +1,4 @@
-//! A page's guesses at where its rows lie, which spare a look-up one of its two waits for memory.
+//! A page's guesses at where its rows lie, which shorten a look-up's wait for memory.
 //!
 //! A leaf's tags say where a record is, so loading the record has to wait for the leaf. The guesses
 //! are in the page's directory entry instead, which arrives sooner. Keys that share a guess

@@ -98,6 +98,14 @@ impl Txn {
             self.workspace.as_deref_mut().expect("it has not been dropped");
         let (changes, snapshot) = (writes.finish(tables), self.session.snapshot());
         let (tables, reads) = (tables.all_mut(), reads.get_mut());
+        if changes.is_empty()
+            || self.turn.is_some()
+            || self.terms.deadline.is_some()
+            || self.session.host().journal.storage().is_some()
+            || self.session.store().memory_limit().is_some()
+        {
+            return Ok(None);
+        }
         let (mut committer, engine) = self.session.committer();
         committer.attempt(|batch| {
             let store = batch.store();
@@ -106,13 +114,7 @@ impl Txn {
                     && !store.is_claimed(&table.tree)
                     && engine.hub.version().is_none()
             };
-            if changes.is_empty()
-                || self.turn.is_some()
-                || self.terms.deadline.is_some()
-                || engine.journal.storage().is_some()
-                || store.memory_limit().is_some()
-                || !by_table(tables, changes).all(|(table, _)| is_plain(table))
-            {
+            if !by_table(tables, changes).all(|(table, _)| is_plain(table)) {
                 return Ok(None);
             }
             stage(batch, tables, changes)?;
