@@ -161,24 +161,27 @@ pub(crate) fn read_many<'a, 'k, K: Key, V: Value>(
     let mut keys = keys.fuse();
     let mut views = Vec::with_capacity(keys.size_hint().0.min(1024));
     loop {
-        let mut encoder = Encoder::new();
-        let mut ends = SmallVec::<[usize; GROUP]>::new();
-        for key in keys.by_ref().take(GROUP) {
-            K::encode(&key, &mut encoder);
-            ends.push(encoder.as_bytes().len());
-        }
-        if ends.is_empty() {
+        let batch: SmallVec<[K::View<'k>; GROUP]> = keys.by_ref().take(GROUP).collect();
+        if batch.is_empty() {
             return Ok(views);
         }
-        let mut group = SmallVec::<[_; GROUP]>::new();
-        let mut start = 0;
-        for &end in &ends {
-            let key = &encoder.as_bytes()[std::mem::replace(&mut start, end)..end];
+        // Only keys that are not their own encoding go in the encoder.
+        let (mut encoder, mut ends) = (Encoder::new(), [0; GROUP]);
+        for (key, end) in batch.iter().zip(&mut ends).filter(|(key, _)| K::as_bytes(key).is_none())
+        {
+            K::encode(key, &mut encoder);
+            *end = encoder.as_bytes().len();
+        }
+        let (mut group, mut start) = ([(&[][..], Tag(0)); GROUP], 0);
+        let group = &mut group[..batch.len()];
+        for ((key, end), place) in batch.iter().zip(ends).zip(&mut *group) {
+            let encoded = || encoder.as_bytes().get(std::mem::replace(&mut start, end)..end);
+            let key = K::as_bytes(key).or_else(encoded).unwrap_or_default();
             table.ensure_key_fits(key)?;
-            group.push((key, Tag::of(key)));
+            *place = (key, Tag::of(key));
         }
         let mut values = [None; GROUP];
-        source.read_group(&table.state, &group, &mut values)?;
+        source.read_group(&table.state, group, &mut values)?;
         for (&(key, _), value) in group.iter().zip(values) {
             views.push(value.map(|value| decode_value::<V>(&table.state, key, value)).transpose()?);
         }

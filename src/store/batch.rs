@@ -19,7 +19,7 @@ use smallvec::SmallVec;
 
 use super::commit_check_table::{Counter, Slot, SlotId};
 use super::frame::{FRAME_BYTES, Frame};
-use super::leaf::{Leaf, Room};
+use super::leaf::{Leaf, Purpose, Room};
 use super::node::Node;
 use super::page_directory::Page;
 use super::reclaim::Retired;
@@ -232,7 +232,7 @@ impl<'s> Batch<'s> {
 
     #[inline]
     fn route(&self, tree: &Tree, change: &Change<'_>) -> Result<(), Refusal> {
-        let page = self.router.locate(self.router.root(tree)?, change.key(), true);
+        let page = self.router.locate(self.router.root(tree)?, change.key(), Purpose::Seek);
         self.router.prefetch_entry(page);
         change.page.set(Some(page));
         Ok(())

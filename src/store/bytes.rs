@@ -242,8 +242,8 @@ pub(super) fn prefetch(address: *const u8, lines: usize) {
     }
 }
 
-/// Like [`prefetch`], for a long stretch. It fills only the outer caches, which can wait for more
-/// lines at once.
+/// Like [`prefetch`], for many lines at once. It fills only the outer caches, which can wait for
+/// more of them.
 #[inline(always)]
 pub(super) fn stream(address: *const u8, lines: usize) {
     #[cfg(target_arch = "x86_64")]

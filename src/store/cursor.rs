@@ -3,7 +3,7 @@
 use std::ops::Bound;
 
 use super::bytes::{self, SearchKey, Tag};
-use super::leaf::{Leaf, Slot};
+use super::leaf::{Leaf, Purpose, Slot};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Node;
 use super::record::Record;
@@ -114,7 +114,7 @@ impl<'s> Place<'s> {
     #[inline]
     fn prefetch(&self, reader: Reader<'_>, index: usize) {
         reader.prefetch_entry(self.parent.page(index));
-        self.parent.prefetch_leaf(index, true);
+        self.parent.prefetch_leaf(index, Purpose::Seek);
     }
 
     fn page(&self) -> PageId {

@@ -153,23 +153,41 @@ impl LeafHint {
         (address.addr() / Self::UNIT) as u32
     }
 
-    /// Starts loading the leaf's tags and offsets and, if `seeking`, its links and heads. This
-    /// finds the leaf if it is within 64 GiB of `nearby`, and is harmless if not.
+    /// The leaf's address if it is within 64 GiB of `nearby`, and a harmless one if not.
     #[inline(always)]
-    pub(super) fn prefetch(self, nearby: *const u8, seeking: bool) {
+    fn address(self, nearby: *const u8) -> *const u8 {
         let units = self.0.wrapping_sub(Self::position(nearby)) as i32;
-        let start = nearby.wrapping_offset((units as isize).wrapping_mul(Self::UNIT as isize));
-        match (self.0 & 1 != 0, seeking) {
-            (false, false) => prefetch(start, 4),
-            (false, true) => prefetch(start, 10),
-            (true, false) => prefetch(start, 11),
-            (true, true) => prefetch(start, 24),
+        nearby.wrapping_offset((units as isize).wrapping_mul(Self::UNIT as isize))
+    }
+
+    /// Starts loading what `purpose` needs of the leaf.
+    #[inline(always)]
+    pub(super) fn prefetch(self, nearby: *const u8, purpose: Purpose) {
+        let start = self.address(nearby);
+        match (purpose, self.0 & 1 != 0) {
+            (Purpose::LookUp, false) => prefetch(start, 4),
+            (Purpose::LookUp, true) => prefetch(start, 11),
+            (Purpose::OneOfMany, false) => bytes::stream(start, 4),
+            (Purpose::OneOfMany, true) => bytes::stream(start, 11),
+            (Purpose::Seek, false) => prefetch(start, 10),
+            (Purpose::Seek, true) => prefetch(start, 24),
         }
-        if seeking {
+        if let Purpose::Seek = purpose {
             // The records or the free space come next, and their addresses can be translated now.
             prefetch(start.wrapping_add(FRAME_BYTES / 2), 1);
         }
     }
+}
+
+/// What a leaf is being loaded for.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    /// This needs its tags and offsets.
+    LookUp,
+    /// The same, together with many other leaves.
+    OneOfMany,
+    /// This needs its links and heads too.
+    Seek,
 }
 
 /// A leaf frame that lives for `'a`.
@@ -373,12 +391,6 @@ impl<'a> Leaf<'a> {
         }
     }
 
-    #[inline(always)]
-    pub(super) fn prefetch_record(self, slot: Slot) {
-        prefetch(self.address(slot), 3);
-        self.prefetch_rest(self.address(slot));
-    }
-
     /// Starts loading all records, old versions too: in order, they come faster than fewer would.
     #[inline]
     pub(super) fn prefetch_records(self) {
@@ -388,26 +400,34 @@ impl<'a> Leaf<'a> {
         }
     }
 
-    /// Starts loading a record beyond its first three lines, if the few slots say that it is long.
+    /// Starts loading a record beyond its first lines, if the few slots say that it is long.
     #[inline(always)]
     fn prefetch_rest(self, record: *const u8) {
         let capacity = self.layout.capacity();
         if capacity < 40 {
-            prefetch(record.wrapping_add(3 * CACHE_LINE), 3);
+            bytes::stream(record.wrapping_add(USUAL_LINES * CACHE_LINE), 3);
             if capacity < 18 {
-                prefetch(record.wrapping_add(6 * CACHE_LINE), 5);
+                bytes::stream(record.wrapping_add(6 * CACHE_LINE), 5);
             }
         }
     }
 
-    /// Starts loading the records that a key with this tag might be in.
-    #[inline]
-    pub(super) fn prefetch_tagged(self, tag: Tag) {
-        let visit = |slot| {
-            self.prefetch_record(slot);
-            None::<()>
-        };
-        self.find_tagged(|words| bytes::matching_tags(words, tag), visit);
+    /// Starts loading the records that a key with this tag might be in, and returns the last slot.
+    #[inline(always)]
+    pub(super) fn prefetch_tagged(self, tag: Tag) -> Option<Slot> {
+        let mut last = None;
+        self.find_tagged(
+            |words| bytes::matching_tags(words, tag),
+            #[inline(always)]
+            |slot| {
+                let address = self.address(slot);
+                bytes::stream(address, USUAL_LINES);
+                self.prefetch_rest(address);
+                last = Some(slot);
+                None::<()>
+            },
+        );
+        last
     }
 
     #[inline(always)]

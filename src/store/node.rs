@@ -3,7 +3,7 @@
 use super::PageId;
 use super::bytes::{self, Head, MAX_PREFIX, SearchKey};
 use super::frame::{FRAME_BYTES, Frame, HEADER_BYTES, Kind};
-use super::leaf::{Leaf, LeafHint};
+use super::leaf::{Leaf, LeafHint, Purpose};
 use crate::sync::{AtomicU32, Ordering};
 
 const BLOCK: usize = 16;
@@ -191,10 +191,10 @@ impl Node {
         self.hints[index].store(LeafHint::of(leaf).0, Ordering::Relaxed);
     }
 
-    /// Starts loading a child leaf, for a look-up or, if `seeking`, for a seek.
+    /// Starts loading a child leaf.
     #[inline(always)]
-    pub(super) fn prefetch_leaf(&self, index: usize, seeking: bool) {
-        self.hint(index).prefetch(std::ptr::from_ref(self).cast(), seeking);
+    pub(super) fn prefetch_leaf(&self, index: usize, purpose: Purpose) {
+        self.hint(index).prefetch(std::ptr::from_ref(self).cast(), purpose);
     }
 
     pub(super) fn separator_bytes(&self) -> u64 {

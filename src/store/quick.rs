@@ -16,7 +16,7 @@ use std::ptr::NonNull;
 use super::Tree;
 use super::bytes::{Head, Tag};
 use super::frame::Frame;
-use super::leaf::Leaf;
+use super::leaf::{Leaf, Purpose};
 use super::node::Node;
 use super::reader::Spot;
 use crate::Timestamp;
@@ -93,7 +93,7 @@ pub(super) unsafe fn get<'s>(
         let node = unsafe { Node::new(frame_at(address)) };
         let index = node.guess_route(key, |head, block| rank(head, block))?;
         if node.level() == 1 {
-            node.prefetch_leaf(index, false);
+            node.prefetch_leaf(index, Purpose::LookUp);
             break node.page(index);
         }
         // SAFETY: as for the root.

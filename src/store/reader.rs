@@ -5,7 +5,7 @@ use std::ops::Bound;
 use super::bytes::{self, SearchKey, Tag};
 use super::cursor::{Cursor, Direction, Written};
 use super::frame::Frame;
-use super::leaf::{Layout, Leaf, NO_SLOT, TAG_GROUP};
+use super::leaf::{Layout, Leaf, NO_SLOT, Purpose, TAG_GROUP};
 use super::lock_check_directory::LockCheckDirectory;
 use super::node::Node;
 use super::page_directory::Page;
@@ -118,15 +118,15 @@ impl<'s> Reader<'s> {
         }
     }
 
-    /// The leaf page that covers `key`, which starts to load for a look-up or for a seek.
+    /// The leaf page that covers `key`, which starts to load.
     #[inline(always)]
-    pub(super) fn locate(self, root: &'s Node, key: &[u8], seeking: bool) -> PageId {
+    pub(super) fn locate(self, root: &'s Node, key: &[u8], purpose: Purpose) -> PageId {
         let (parent, index) = self.descend(root, key);
-        parent.prefetch_leaf(index, seeking);
+        parent.prefetch_leaf(index, purpose);
         parent.page(index)
     }
 
-    #[inline(always)]
+    #[inline]
     fn look_in(self, page: PageId, leaf: Leaf<'s>, key: &[u8], tag: Tag) -> Found<'s> {
         let Some((slot, newest)) = leaf.find(key, tag) else {
             return Found { value: None, spot: Spot { page, slot: NO_SLOT } };
@@ -174,7 +174,7 @@ impl<'s> Reader<'s> {
 
     #[inline(never)]
     fn find_slowly(self, tree: &Tree, key: &[u8]) -> Result<Found<'s>, Refusal> {
-        let (page, tag) = (self.locate(self.root(tree)?, key, false), Tag::of(key));
+        let (page, tag) = (self.locate(self.root(tree)?, key, Purpose::LookUp), Tag::of(key));
         let frame = self.frame(page);
         self.store.directory.page(page).places.prefetch(frame, tag);
         // SAFETY: `locate` returns a leaf, and the frame is the one for the pinned time.
@@ -191,19 +191,34 @@ impl<'s> Reader<'s> {
         mut found: impl FnMut(usize, Found<'s>),
     ) -> Result<(), Refusal> {
         let root = self.root(tree)?;
+        let mut parents = [(root, 0); Reader::GROUP];
+        let parents = &mut parents[..keys.len()];
+        for (parent, (key, _)) in parents.iter_mut().zip(keys) {
+            *parent = self.descend(root, key);
+        }
+        // A prefetch holds the processor's window up until its address has been translated. In a
+        // loop of their own, many are translated at once.
         let mut pages = [tree.root; Reader::GROUP];
-        let pages = &mut pages[..keys.len()];
-        for (page, (key, _)) in pages.iter_mut().zip(keys) {
-            *page = self.locate(root, key, false);
-            self.prefetch_entry(*page);
+        for (page, &(parent, index)) in pages.iter_mut().zip(&*parents) {
+            parent.prefetch_leaf(index, Purpose::OneOfMany);
+            *page = parent.page(index);
+            bytes::stream(std::ptr::from_ref(self.store.directory.page(*page)).cast(), 1);
         }
         let mut leaves = [None; Reader::GROUP];
-        for ((slot, &page), &(_, tag)) in leaves.iter_mut().zip(&*pages).zip(keys) {
-            // SAFETY: `locate` returns a leaf of this reader's tree.
-            slot.insert(unsafe { self.leaf(page) }).prefetch_tagged(tag);
+        for ((leaf, &page), &(_, tag)) in leaves.iter_mut().zip(&pages).zip(keys) {
+            // SAFETY: `descend` leads to a leaf of this reader's tree.
+            let found = unsafe { self.leaf(page) };
+            *leaf = Some((found, found.prefetch_tagged(tag)));
         }
-        for (index, (&leaf, &(key, tag))) in leaves.iter().flatten().zip(keys).enumerate() {
-            found(index, self.look_in(pages[index], leaf, key, tag));
+        for (at, ((leaf, &page), &(key, tag))) in leaves.iter().zip(&pages).zip(keys).enumerate() {
+            let Some((leaf, likeliest)) = *leaf else { continue };
+            if let Some(slot) = likeliest
+                && let Some(value) = leaf.newest(slot).value_if_plain(key, self.time)
+            {
+                found(at, Found { value: Some(value), spot: Spot { page, slot: slot.0 } });
+            } else {
+                found(at, self.look_in(page, leaf, key, tag));
+            }
         }
         Ok(())
     }
@@ -211,7 +226,7 @@ impl<'s> Reader<'s> {
     /// Where `key` would be, for a write that has not read it. Its leaf starts to load for a seek.
     #[inline(never)]
     pub(crate) fn spot_for(self, tree: &Tree, key: &[u8]) -> Result<Spot, Refusal> {
-        Ok(Spot { page: self.locate(self.root(tree)?, key, true), slot: NO_SLOT })
+        Ok(Spot { page: self.locate(self.root(tree)?, key, Purpose::Seek), slot: NO_SLOT })
     }
 
     /// Starts loading the place where a write to `spot` will put its record.
@@ -240,7 +255,7 @@ impl<'s> Reader<'s> {
     /// Starts loading the leaf of `key` or, if that has had time to arrive, its `record`.
     pub(crate) fn prefetch(self, tree: &Tree, key: &[u8], record: bool) {
         let Ok(root) = self.root(tree) else { return };
-        let page = self.locate(root, key, false);
+        let page = self.locate(root, key, Purpose::LookUp);
         if record {
             // SAFETY: `locate` returns a leaf of this reader's tree.
             unsafe { self.leaf(page) }.prefetch_tagged(Tag::of(key));
@@ -281,7 +296,7 @@ impl<'s> Reader<'s> {
         since: Timestamp,
     ) -> Result<bool, Refusal> {
         // SAFETY: `locate` returns a leaf of this reader's tree.
-        let leaf = unsafe { self.leaf(self.locate(self.root(tree)?, key, false)) };
+        let leaf = unsafe { self.leaf(self.locate(self.root(tree)?, key, Purpose::LookUp)) };
         let entries = LockCheckDirectory::of(leaf);
         Ok(leaf
             .find(key, tag)

@@ -202,7 +202,6 @@ impl<'a> Record<'a> {
     }
 
     /// The value, if this is `key`'s record, in its page, no removal and no later than `time`.
-    #[cfg(all(target_arch = "x86_64", not(miri)))]
     #[inline(always)]
     pub(super) fn value_if_plain(self, key: &[u8], time: Timestamp) -> Option<&'a [u8]> {
         if (self.header & (KEY_LENGTH | REMOVED | OUTSIDE)) as usize != key.len()
